@@ -1,0 +1,1 @@
+"""Automatic Dantzig-Wolfe decomposition and branch-and-price for Pyomo."""

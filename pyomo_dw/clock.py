@@ -1,0 +1,58 @@
+"""The deadline and stop signal that every phase of one solve shares."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+class Stopped(Exception):
+    """Unwinds a phase once its clock has run out or was stopped."""
+
+
+class Clock:
+    """Counts from its creation. Any thread may read it or stop it."""
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        self._start = time.perf_counter()
+        self._limit = math.inf if time_limit is None else time_limit
+        self._stopped = False
+        self._interrupts: list[Callable[[], object]] = []
+        self._lock = threading.Lock()
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    def remaining(self) -> float:
+        return 0.0 if self._stopped else max(self._limit - self.elapsed(), 0.0)
+
+    def expired(self) -> bool:
+        return self.remaining() <= 0.0
+
+    def check(self) -> None:
+        """Raise `Stopped` if there is no time left. Long loops call this."""
+        if self.expired():
+            raise Stopped
+
+    def stop(self) -> None:
+        """End the solve now, interrupting whatever is running."""
+        with self._lock:
+            self._stopped = True
+            for interrupt in self._interrupts:
+                interrupt()
+
+    @contextmanager
+    def interrupting(self, interrupt: Callable[[], object]) -> Iterator[None]:
+        """Have `stop` call `interrupt` while the body, which cannot poll the clock, runs."""
+        with self._lock:
+            self._interrupts.append(interrupt)
+            if self._stopped:
+                interrupt()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._interrupts.remove(interrupt)

@@ -1,0 +1,1 @@
+"""From a Pyomo model or a model file to sparse arrays."""

@@ -1,0 +1,88 @@
+"""A mixed-integer linear program as sparse arrays: all that pricing, master and search see."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer]
+Bools = NDArray[np.bool_]
+
+TOLERANCE = 1e-6  # on rows, bounds and integrality
+_ROUNDING = 1e-9  # allowance for cancellation, relative to the sum of a row's absolute terms
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearRows:
+    """Rows that the matrix holds only as a pattern: ones, between infinite sides."""
+
+    rows: Ints
+    satisfied: Callable[[Floats], bool]  # given all columns, whether these rows hold
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise `cost @ x + offset` with `row_lower <= matrix @ x <= row_upper`.
+
+    Absent bounds are infinite. The matrix has sorted indices and no stored zeros.
+    """
+
+    cost: Floats
+    matrix: csr_array
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    integer: Bools
+    offset: float = 0.0
+    nonlinear: NonlinearRows | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.row_lower)
+
+    @property
+    def n_cols(self) -> int:
+        return len(self.cost)
+
+    @cached_property
+    def _magnitudes(self) -> csr_array:
+        return abs(self.matrix)
+
+    def objective(self, x: Floats) -> float:
+        return float(self.cost @ x) + self.offset
+
+    def is_feasible(self, x: Floats) -> bool:
+        """Whether `x` meets every bound, integrality condition and row."""
+        if not np.isfinite(x).all():
+            return False
+        slack = TOLERANCE + _ROUNDING * np.abs(x)
+        if (x < self.lower - slack).any() or (x > self.upper + slack).any():
+            return False
+        if (np.abs(x - np.round(x))[self.integer] > TOLERANCE).any():
+            return False
+        activity = self.matrix @ x
+        slack = TOLERANCE + _ROUNDING * (self._magnitudes @ np.abs(x))
+        if (activity < self.row_lower - slack).any() or (activity > self.row_upper + slack).any():
+            return False
+        return self.nonlinear is None or self.nonlinear.satisfied(x)
+
+    def restrict(self, rows: Ints, cols: Ints) -> Problem:
+        """The linear problem on these rows and columns alone, in the order given."""
+        matrix = self.matrix[rows][:, cols]
+        matrix.sort_indices()
+        return Problem(
+            self.cost[cols],
+            matrix,
+            self.row_lower[rows],
+            self.row_upper[rows],
+            self.lower[cols],
+            self.upper[cols],
+            self.integer[cols],
+        )

@@ -1,0 +1,1 @@
+"""The only code Pyomo calls: solver, transformation, command and options."""

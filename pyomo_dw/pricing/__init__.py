@@ -1,0 +1,1 @@
+"""Subproblem solvers: costs and bounds in, columns and a proved bound out."""

@@ -1,0 +1,1 @@
+"""What the user reads: log, summary, plots and HTML."""

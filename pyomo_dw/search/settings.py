@@ -1,0 +1,25 @@
+"""What a solve is asked to do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyomo_dw.pricing.protocol import PricerFactory
+
+METHODS = ("auto", "branch_and_price", "price_and_branch", "lagrangian", "monolithic")
+
+# Accelerations that never change what is proved. Each can be switched off, to measure or test it.
+FAST_PATHS = ("aggregation", "special_pricers", "smoothing", "heuristics", "fixing", "probing")
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "auto"
+    rel_gap: float = 1e-4
+    abs_gap: float = 1e-6
+    node_limit: int | None = None
+    threads: int = 1
+    disable: frozenset[str] = frozenset()  # names from FAST_PATHS
+    duals: bool = False  # for an LP, also compute a dual value for every row
+    pricers: PricerFactory | None = None
+    pricing_threads: int | None = None  # pricing calls in flight, when they run on other machines

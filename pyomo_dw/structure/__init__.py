@@ -1,0 +1,1 @@
+"""Blocks and linking rows: finding them, checking them, storing them."""

@@ -1,0 +1,43 @@
+"""A block-angular split of a `Problem`, as a label per row and per column."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_dw.model.problem import Ints
+
+MASTER = -1  # a linking row, or a column that occurs in linking rows alone
+SHARED = -2  # a linking variable: a column that occurs in the rows of several blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Blocks are numbered from 0 without holes, and each has at least one row.
+
+    A block's rows touch only its own columns and `SHARED` ones. Nonlinear rows lie in blocks.
+    """
+
+    row_block: Ints
+    col_block: Ints
+
+    @property
+    def n_blocks(self) -> int:
+        return int(self.row_block.max(initial=-1)) + 1
+
+    @property
+    def linking_rows(self) -> Ints:
+        return np.flatnonzero(self.row_block == MASTER)
+
+    def block_rows(self) -> list[Ints]:
+        return _by_label(self.row_block, self.n_blocks)
+
+    def block_cols(self) -> list[Ints]:
+        return _by_label(self.col_block, self.n_blocks)
+
+
+def _by_label(labels: Ints, count: int) -> list[Ints]:
+    order = np.argsort(labels, kind="stable")
+    edges = np.searchsorted(labels[order], np.arange(count + 1))
+    return [order[edges[k] : edges[k + 1]] for k in range(count)]
