@@ -26,7 +26,6 @@ class Request:
     apart: tuple[Pair, ...] = ()  # Ryan-Foster: x[i] + x[j] <= 1
     exact: bool = True  # False asks only for what is cheap; an empty answer is then fine
     gap: float = 0.0  # the bound may stay this far below the best point
-    cutoff: float = math.inf  # points that cost this or more are of no use to the master
     known: Sequence[Floats] = ()  # feasible points, cheapest first
 
     def admits(self, x: Floats) -> bool:

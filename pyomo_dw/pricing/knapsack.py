@@ -1,0 +1,234 @@
+"""All the knapsack blocks of a round in one dynamic program, vectorised over the blocks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.sparse import csr_array
+
+from pyomo_dw.model.problem import Bools, Floats, Ints
+from pyomo_dw.pricing.packing import Packing
+from pyomo_dw.pricing.region import Layout, Region, ranges
+
+MAX_CELLS = 8_000_000  # of one dynamic-programming table
+_COLUMNS_PER_ROUND = 24  # shared among the parts; each gets at least its best
+
+
+def table_cells(packing: Packing, lower: Floats, upper: Floats) -> float:
+    """The largest table the block can need; infinite if it is no plain knapsack."""
+    if not packing.whole:
+        return np.inf
+    weights = packing.weights[0]
+    room = packing.capacities[0] - np.minimum(weights * lower, weights * upper).sum()
+    return float(2 * (max(room, 0) + 1) * (1 + np.ceil(np.log2(upper - lower + 1)).sum()))
+
+
+def best_profits(weights: Ints, profits: Floats, room: int) -> Floats:
+    """Entry [k, b, c]: the most that the first k items of knapsack b earn within capacity c.
+
+    `weights` and `profits` have a row per item and a column per knapsack.
+    """
+    items, knapsacks = weights.shape
+    margin = int(weights.max(initial=0))
+    padded = np.empty((items + 1, knapsacks, margin + room + 1))
+    padded[:, :, :margin] = -np.inf
+    table = padded[:, :, margin:]
+    table[0] = 0.0
+    shifted, every = sliding_window_view(padded, room + 1, axis=2), np.arange(knapsacks)
+    offsets, gains = margin - weights, profits[:, :, None]
+    for k in range(items):
+        with_item = shifted[k, every, offsets[k]]
+        with_item += gains[k]
+        np.maximum(table[k], with_item, out=table[k + 1])
+    return table
+
+
+@dataclass(eq=False)
+class _Instance:
+    """Some parts at given costs, each open and moved to its lightest point, `base`."""
+
+    variables: Ints
+    owner: Ints  # per variable: the position of its part
+    first: Ints  # per part: the position of its first variable
+    base: Floats
+    base_cost: Floats
+    room: Ints  # negative where the part cannot open
+    can_close: Bools
+    weight: Floats  # per variable: signed
+    gain: Floats  # per variable: what a step from `base` earns
+    # The profitable steps as 0-1 items, a row per item and a column per part:
+    item_variable: Ints
+    item_step: Floats
+    item_weight: Ints
+    item_profit: Floats
+
+
+class Knapsacks:
+    """Prices the parts of those groups that are a single knapsack row with whole weights."""
+
+    def __init__(self, packings: dict[int, Packing], layout: Layout) -> None:
+        self._weight = np.zeros(len(layout.compact))
+        self._is_setup = np.zeros(len(layout.compact), dtype=bool)
+        self._capacity = np.zeros(layout.n_parts)
+        self.work = 0.0  # of the last call
+        for group, packing in packings.items():
+            self._weight[layout.span(group)] = packing.weights[0]
+            self._capacity[group] = packing.capacities[0]
+            if packing.setup is not None:
+                self._is_setup[layout.start[group] + packing.setup] = True
+
+    def price(self, cost: Floats, region: Region, parts: Ints) -> tuple[Floats, csr_array, Ints]:
+        """Each part's optimum, and good columns with their parts. Pairs are ignored."""
+        case = self._instance(cost, region, parts)
+        table = self._table(case)
+        open_cost = self._open_cost(case, table)
+        which, taken = _trace(case, table, max(1, _COLUMNS_PER_ROUND // len(parts)))
+        closed = np.flatnonzero(case.can_close & (open_cost > 0))
+        columns = _columns(case, which, taken, len(closed), region.layout.compact, len(cost))
+        return np.where(case.can_close, np.minimum(open_cost, 0), open_cost), columns, parts[
+            np.append(which, closed)
+        ]
+
+    def conditional_optima(
+        self, cost: Floats, region: Region, parts: Ints
+    ) -> tuple[Ints, Floats, Floats]:
+        """The parts' free 0-1 variables, with their part's optimum at zero and at one."""
+        case = self._instance(cost, region, parts)
+        table = self._table(case)
+        owner, room = case.owner, case.room[case.owner]
+        open_cost = self._open_cost(case, table)[owner]
+        left = room - np.abs(case.weight).astype(int)
+        # Right for a variable that is no item, and a valid bound for one that is.
+        stay, move = open_cost.copy(), case.base_cost[owner] - case.gain
+        move -= np.where(left >= 0, table[-1, owner, np.maximum(left, 0)], -np.inf)
+        items, without, within = _leave_one_out(case, table)
+        stay[items] = case.base_cost[owner[items]] - without
+        move[items] = case.base_cost[owner[items]] - within
+        at_zero, at_one = np.where(case.base == 0, [stay, move], [move, stay])
+        setup = self._is_setup[region.layout.compact[case.variables]]
+        at_zero[setup], at_one[setup] = np.inf, open_cost[setup]
+        at_zero = np.where(case.can_close[owner], np.minimum(at_zero, 0.0), at_zero)
+        free = (region.lower[case.variables] == 0) & (region.upper[case.variables] == 1)
+        free &= setup | (case.weight != 0)
+        return case.variables[free], at_zero[free], at_one[free]
+
+    def _table(self, case: _Instance) -> Floats:
+        table = best_profits(case.item_weight, case.item_profit, int(case.room.max(initial=0)))
+        self.work = 4e-4 + 2e-5 * len(table) + 3e-9 * table.size
+        return table
+
+    @staticmethod
+    def _open_cost(case: _Instance, table: Floats) -> Floats:
+        profit = table[-1, np.arange(len(case.room)), np.maximum(case.room, 0)]
+        return np.where(case.room >= 0, case.base_cost - profit, np.inf)
+
+    def _instance(self, cost: Floats, region: Region, parts: Ints) -> _Instance:
+        layout = region.layout
+        sizes = layout.start[parts + 1] - layout.start[parts]
+        variables, first = ranges(layout.start[parts], sizes), np.cumsum(sizes) - sizes
+        owner, compact = np.repeat(np.arange(len(parts)), sizes), layout.compact[variables]
+        lower, upper = region.lower[variables], region.upper[variables]
+        c, weight, setup = cost[compact], self._weight[compact], self._is_setup[compact]
+
+        from_upper = (weight < 0) | setup | ((weight == 0) & (c < 0))
+        base, gain = np.where(from_upper, upper, lower), np.where(from_upper, c, -c)
+        room = (self._capacity[layout.group[parts]] - np.add.reduceat(weight * base, first)).astype(int)
+        room[owner[setup & (upper == 0)]] = -1
+        can_close = np.logical_or.reduceat(setup, first) & ~np.logical_or.reduceat(lower > 0, first)
+
+        useful = np.flatnonzero((gain > 0) & (weight != 0) & (upper > lower))
+        size = np.abs(weight[useful])
+        copies = np.minimum(upper[useful] - lower[useful], room[owner[useful]] // size)
+        position, multiple = _binary_split(np.maximum(copies, 0))
+        item = useful[position]
+        slot = np.arange(len(item)) - np.searchsorted(owner[item], owner[item]), owner[item]
+        shape = (int(slot[0].max(initial=-1)) + 1, len(parts))
+        return _Instance(
+            variables,
+            owner,
+            first,
+            base,
+            np.add.reduceat(c * base, first),
+            room,
+            can_close,
+            weight,
+            gain,
+            _spread(item, slot, shape),
+            _spread(multiple * np.sign(weight[item]), slot, shape),
+            _spread((multiple * size[position]).astype(int), slot, shape),
+            _spread(multiple * gain[item], slot, shape),
+        )
+
+
+def _spread(values: np.ndarray, slot: tuple[Ints, Ints], shape: tuple[int, int]) -> np.ndarray:
+    spread = np.zeros(shape, dtype=values.dtype)
+    spread[slot] = values
+    return spread
+
+
+def _binary_split(copies: Floats) -> tuple[Ints, Floats]:
+    """Lots of 1, 2, 4, ... and a rest, from which any number up to `copies` can be made."""
+    lots = np.frexp(copies)[1]
+    position = np.repeat(np.arange(len(copies)), lots)
+    power = 2.0 ** ranges(np.zeros_like(lots), lots)
+    return position, np.minimum(power, copies[position] - power + 1)
+
+
+def _trace(case: _Instance, table: Floats, per_part: int) -> tuple[Ints, Bools]:
+    """Trace back each part's best solutions that differ in their last item.
+
+    Returns the part of each solution, and a row per item saying which solutions take it.
+    """
+    weights, items = case.item_weight, len(case.item_weight)
+    which = np.flatnonzero(case.room >= 0)
+    last = np.full(len(which), items)
+    if per_part > 1 and items > 1:
+        left = case.room[which] - weights[:, which]
+        value = table[np.arange(items)[:, None], which, left] + case.item_profit[:, which]
+        best = np.argsort(-value, axis=0, kind="stable")[:per_part]
+        which, last = np.tile(which, len(best)), best.ravel()
+    improves = table[1:] > table[:-1]
+    order = np.arange(items)[:, None]
+    taken, allowed, weights = order == last, order < last, weights[:, which]
+    room = case.room[which] - (weights * taken).sum(axis=0)
+    for k in range(items - 1, -1, -1):
+        take = improves[k, which, room] & allowed[k]
+        taken[k] |= take
+        room -= weights[k] * take
+    return which, taken
+
+
+def _columns(
+    case: _Instance, which: Ints, taken: Bools, empty: int, compact: Ints, width: int
+) -> csr_array:
+    """The traced solutions over the compact variables, followed by `empty` closed ones."""
+    sizes = np.diff(case.first, append=len(case.base))[which]
+    position, begin = ranges(case.first[which], sizes), np.cumsum(sizes) - sizes
+    values = case.base[position]
+    item, solution = np.nonzero(taken)
+    part = which[solution]
+    entry = begin[solution] + case.item_variable[item, part] - case.first[part]
+    np.add.at(values, entry, case.item_step[item, part])
+    nonzero = np.flatnonzero(values)
+    indptr = np.append(np.searchsorted(nonzero, begin), np.full(empty + 1, len(nonzero)))
+    indices = compact[case.variables[position[nonzero]]]
+    return csr_array((values[nonzero], indices, indptr), shape=(len(which) + empty, width))
+
+
+def _leave_one_out(case: _Instance, forward: Floats) -> tuple[Ints, Floats, Floats]:
+    """Each item's variable, with the best profit without the item and with it."""
+    weights, profits, width = case.item_weight, case.item_profit, forward.shape[2]
+    backward = best_profits(weights[::-1], profits[::-1], width - 1)
+    item, part = np.nonzero(profits)
+    before = forward[item, part]
+    after = backward[len(weights) - 1 - item, part]
+
+    def best(room: Ints) -> Floats:
+        rest = room[:, None] - np.arange(width)
+        total = before + np.take_along_axis(after, np.maximum(rest, 0), axis=1)
+        return np.where(rest >= 0, total, -np.inf).max(axis=1)
+
+    within = best(case.room[part] - weights[item, part]) + profits[item, part]
+    return case.item_variable[item, part], best(case.room[part]), within

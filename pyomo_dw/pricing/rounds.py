@@ -1,0 +1,195 @@
+"""One pricing round: each part goes to the pricer that suits it, in threads where that pays."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.model.problem import Bools, Floats, Ints
+from pyomo_dw.pricing import conflicts, knapsack
+from pyomo_dw.pricing.milp import HighsPricer
+from pyomo_dw.pricing.packing import Packing, recognise
+from pyomo_dw.pricing.protocol import Block, Priced, Pricer, PricerFactory, Request
+from pyomo_dw.pricing.region import Region
+
+_WORTH_A_THREAD = 1e-3  # work per call below which threads only queue for the GIL
+
+Known = Callable[[int], Sequence[Floats]]  # a part's cheapest known points
+
+
+@dataclass(eq=False)
+class Round:
+    bounds: Floats  # per part; -inf for those not priced
+    columns: csr_array  # over the compact variables
+    parts: Ints  # per column
+    is_ray: Bools
+
+
+def builtin_pricer(block: Block) -> Pricer:
+    return _pricer(block, recognise(block.problem))
+
+
+def _pricer(block: Block, packing: Packing | None) -> Pricer:
+    problem, general = block.problem, HighsPricer(block.problem)
+    if packing is None or problem.n_cols > conflicts.MAX_ITEMS or packing.weights.min() < 0:
+        return general
+    is_binary = problem.lower.min() >= 0 and problem.upper.max() <= 1
+    return conflicts.ConflictPricer(packing, general) if is_binary else general
+
+
+class Pricing:
+    """The pricers of all groups. Close it to end its threads."""
+
+    def __init__(
+        self,
+        blocks: list[Block],
+        root: Region,
+        clock: Clock,
+        threads: int,
+        special: bool,
+        factory: PricerFactory | None,
+    ) -> None:
+        self._blocks, self._clock, self._factory = blocks, clock, factory
+        self._threads = ThreadPoolExecutor(threads, "dw-pricing") if threads > 1 else None
+        self._pricers: dict[int, Pricer] = {}
+        self._packings: dict[int, Packing] = {}
+        self._cells = np.full(len(blocks), np.inf)  # finite for the plain knapsacks
+        if special and factory is None:
+            self._recognise()
+        plain = {g: p for g, p in self._packings.items() if np.isfinite(self._cells[g])}
+        self._knapsacks = knapsack.Knapsacks(plain, root.layout)
+        self._exact_work = np.zeros(len(blocks))  # per group: of its last exact call
+        self.seconds = np.zeros(len(blocks))
+        self.work = 0.0
+        self.round_work = 0.0  # a running mean over the exact rounds
+
+    def close(self) -> None:
+        if self._threads is not None:
+            self._threads.shutdown(cancel_futures=True)
+
+    def _recognise(self) -> None:
+        for group, block in enumerate(self._blocks):
+            self._clock.check()
+            packing = recognise(block.problem)
+            if packing is not None:
+                self._packings[group] = packing
+                cells = knapsack.table_cells(packing, block.problem.lower, block.problem.upper)
+                if not packing.cliques and cells <= knapsack.MAX_CELLS:
+                    self._cells[group] = cells
+
+    def price(
+        self, cost: Floats, region: Region, parts: Ints, known: Known, exact: bool, gap: float = 0.0
+    ) -> Round:
+        """Minimise `cost`, given over the compact variables, for each of the parts."""
+        before, layout = self.work, region.layout
+        bounds = np.full(layout.n_parts, -np.inf)
+        batched = self._is_batched(region)[parts]
+        pieces = []
+        for batch in self._batches(layout.group, parts[batched]):
+            began = time.perf_counter()
+            bounds[batch], columns, owners = self._knapsacks.price(cost, region, batch)
+            pieces.append((columns, owners, np.zeros(len(owners), dtype=bool)))
+            self.work += self._knapsacks.work
+            self.seconds[layout.group[batch]] += (time.perf_counter() - began) / len(batch)
+        if not batched.all() or not pieces:
+            answers = self._ask(cost, region, parts[~batched], known, exact, gap)
+            for part, priced in answers:
+                bounds[part] = priced.bound
+                self.work += priced.work
+            pieces.append(_as_columns(answers, region, len(cost)))
+        if exact:
+            self.round_work += (self.work - before - self.round_work) * (0.3 if before else 1.0)
+        if len(pieces) == 1:
+            return Round(bounds, *pieces[0])
+        matrices, owner_lists, rays = zip(*pieces, strict=True)
+        return Round(bounds, vstack(matrices, "csr"), np.hstack(owner_lists), np.hstack(rays))
+
+    def conditional_optima(self, cost: Floats, region: Region) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """For 0-1 variables of knapsack parts: bounds on the part's optimum at zero and at one."""
+        layout = region.layout
+        parts = np.flatnonzero(np.isfinite(self._cells[layout.group]) & ~region.is_fixed)
+        for batch in self._batches(layout.group, parts):
+            yield self._knapsacks.conditional_optima(cost, region, batch)
+            self.work += 3 * self._knapsacks.work
+
+    def _is_batched(self, region: Region) -> Bools:
+        batched = np.isfinite(self._cells)
+        batched[[*region.together, *region.apart]] = False
+        return batched[region.layout.group]
+
+    def _batches(self, group: Ints, parts: Ints) -> Iterator[Ints]:
+        if len(parts):
+            size = max(1, int(knapsack.MAX_CELLS // self._cells[group[parts]].max()))
+            for first in range(0, len(parts), size):
+                self._clock.check()
+                yield parts[first : first + size]
+
+    def _ask(
+        self, cost: Floats, region: Region, parts: Ints, known: Known, exact: bool, gap: float
+    ) -> list[tuple[int, Priced]]:
+        layout = region.layout
+        requests: dict[int, list[tuple[int, Request]]] = {}
+        for part in parts.tolist():
+            self._clock.check()
+            group, span = int(layout.group[part]), layout.span(part)
+            pairs = region.together.get(group, ()), region.apart.get(group, ())
+            bounds = region.lower[span], region.upper[span]
+            request = Request(cost[layout.span(group)], *bounds, *pairs, exact, gap, known(part))
+            requests.setdefault(group, []).append((part, request))
+            if group not in self._pricers:
+                self._pricers[group] = self._make_pricer(group)
+
+        work = self._exact_work[list(requests)]
+        if self._threads is None or len(requests) < 2 or 0 < work.mean() < _WORTH_A_THREAD:
+            return [answer for group in requests for answer in self._serve(group, requests[group])]
+        # Longest first, so that no thread is left alone with a long call at the end.
+        order = sorted(requests, key=lambda group: -self._exact_work[group])
+        futures = {g: self._threads.submit(self._serve, g, requests[g]) for g in order}
+        wait(futures.values(), return_when="FIRST_EXCEPTION")
+        for future in futures.values():
+            if future.done() and future.exception():
+                future.result()
+        return [answer for group in requests for answer in futures[group].result()]
+
+    def _make_pricer(self, group: int) -> Pricer:
+        if self._factory is not None:
+            return self._factory(self._blocks[group], builtin_pricer)
+        return _pricer(self._blocks[group], self._packings.get(group))
+
+    def _serve(self, group: int, requests: list[tuple[int, Request]]) -> list[tuple[int, Priced]]:
+        began, answers = time.perf_counter(), []
+        for part, request in requests:
+            stopped = self._clock.expired()
+            priced = Priced() if stopped else self._pricers[group].price(request, self._clock)
+            if request.exact:
+                self._exact_work[group] = priced.work
+            answers.append((part, priced))
+        self.seconds[group] += time.perf_counter() - began
+        return answers
+
+
+def _as_columns(
+    answers: list[tuple[int, Priced]], region: Region, width: int
+) -> tuple[csr_array, Ints, Bools]:
+    found = [(part, x, False) for part, priced in answers for x in priced.points]
+    found += [(part, ray, True) for part, priced in answers for ray in priced.rays]
+    parts = np.array([part for part, _, _ in found], dtype=int)
+    offsets = region.layout.start[region.layout.group[parts]]
+    columns = sparse_rows([x for _, x, _ in found], offsets, width)
+    return columns, parts, np.array([is_ray for _, _, is_ray in found], dtype=bool)
+
+
+def sparse_rows(points: Sequence[Floats], offsets: Ints, width: int) -> csr_array:
+    """The points as rows of a matrix, each beginning at its offset."""
+    sizes = np.array([len(x) for x in points], dtype=int)
+    values, begin = np.concatenate([np.zeros(0), *points]), np.cumsum(sizes) - sizes
+    kept = np.flatnonzero(np.abs(values) > 1e-12)
+    indptr = np.append(np.searchsorted(kept, begin), len(kept))
+    indices = kept + np.repeat(offsets - begin, np.diff(indptr))
+    return csr_array((values[kept], indices, indptr), shape=(len(points), width))
