@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_dw.model.problem import Ints
+from pyomo_dw.model.problem import Bools, Ints
 
 Hashes = NDArray[np.uint64]
 
@@ -41,3 +41,9 @@ def number(keys: NDArray) -> Ints:
     """Replace the keys by 0, 1, ... in order of first appearance."""
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse]
+
+
+def repeated(keys: NDArray) -> Bools:
+    """Which keys occur more than once."""
+    _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return counts[inverse] > 1

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.model.problem import Bools, Ints, Problem
-from pyomo_dw.structure.hashing import Hashes, mix, multisets, multisets_by_label
+from pyomo_dw.structure.hashing import Hashes, mix, multisets, multisets_by_label, repeated
 from pyomo_dw.structure.split import Split
 
 _WORK = 20_000_000  # matrix entries visited before a hard alignment is given up
@@ -52,9 +52,7 @@ def _candidates(problem: Problem, split: Split) -> Bools:
     """The linear blocks whose columns, as the master sees them, match another block's."""
     inside = split.col_block >= 0
     colours = _column_colours(problem, split)[inside]
-    signature = multisets_by_label(colours, split.col_block[inside], split.n_blocks)
-    _, inverse, counts = np.unique(signature, return_inverse=True, return_counts=True)
-    candidates = counts[inverse] > 1
+    candidates = repeated(multisets_by_label(colours, split.col_block[inside], split.n_blocks))
     if problem.nonlinear is not None:
         candidates[split.row_block[problem.nonlinear.rows]] = False
     return candidates

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_dw.model.problem import Ints
+from pyomo_dw.model.problem import Ints, Problem
 
 MASTER = -1  # a linking row, or a column that occurs in linking rows alone
 SHARED = -2  # a linking variable: a column that occurs in the rows of several blocks
@@ -35,6 +35,22 @@ class Split:
 
     def block_cols(self) -> list[Ints]:
         return _by_label(self.col_block, self.n_blocks)
+
+
+def single_block(problem: Problem) -> Split:
+    """All rows in one block."""
+    row_block = np.zeros(problem.n_rows, dtype=int)
+    return Split(row_block, column_blocks(problem, row_block))
+
+
+def column_blocks(problem: Problem, row_block: Ints) -> Ints:
+    """The label that each column must have, given those of the rows."""
+    block = np.repeat(row_block, np.diff(problem.matrix.indptr))
+    cols, block = problem.matrix.indices[block >= 0], block[block >= 0]
+    col_block = np.full(problem.n_cols, MASTER)
+    col_block[cols] = block
+    col_block[cols[col_block[cols] != block]] = SHARED
+    return col_block
 
 
 def _by_label(labels: Ints, count: int) -> list[Ints]:

@@ -1,0 +1,230 @@
+"""The public view of a split: blocks and links as the user's own Pyomo components."""
+
+from __future__ import annotations
+
+import html
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_dw.errors import InputError
+from pyomo_dw.model.compile import compile_model
+from pyomo_dw.model.compiled import Compiled
+from pyomo_dw.structure import decfile, manual, naming
+from pyomo_dw.structure.copies import copy_linking_variables
+from pyomo_dw.structure.identical import identical_groups
+from pyomo_dw.structure.score import Candidate
+from pyomo_dw.structure.split import SHARED, Split
+
+if TYPE_CHECKING:
+    import networkx
+
+_BLOCKS_SHOWN = 10
+_RUNNERS_UP = 3
+
+
+def compiled_model(model: Any) -> Compiled:
+    """Structure does not depend on linearity, so nonlinear constraints are let through."""
+    return compile_model(model, nonlinear=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Block:
+    """One subproblem. Its `variables` occur in no other block."""
+
+    name: str
+    constraints: list[Any]
+    variables: list[Any]
+
+    def __repr__(self) -> str:
+        return f"<Block {self.name}: {_size(self)}>"
+
+
+class Decomposition:
+    """Blocks of a model, and the constraints and variables that link them.
+
+    Get one from `detect`, `read` or a `from_` method, and pass it to the solver as the option
+    `decomposition`. Printing it explains the split.
+    """
+
+    def __init__(
+        self,
+        compiled: Compiled,
+        split: Split | None,
+        origin: str = "",
+        candidates: Sequence[Candidate] = (),
+    ) -> None:
+        self._compiled = compiled
+        self._split = split
+        self._origin = origin  # where the split came from, or why there is none
+        self._candidates = candidates[: 1 + _RUNNERS_UP]
+
+    @classmethod
+    def from_split(cls, compiled: Compiled, split: Split | None) -> Decomposition:
+        """Wrap a split of `compiled.problem`. This is for the solver's own use."""
+        return cls(compiled, split, "" if split else "none was found")
+
+    @classmethod
+    def from_linking_constraints(
+        cls, model: Any, constraints: Any, variables: Any = ()
+    ) -> Decomposition:
+        """The blocks left when these constraints, and these variables, are taken out.
+
+        Give components, indexed or not, their names, or collections of either.
+        """
+        compiled = compiled_model(model)
+        split = manual.from_links(compiled, constraints, variables)
+        return cls(compiled, split, "Built from the given linking constraints.")
+
+    @classmethod
+    def from_blocks(cls, model: Any, blocks: Any = None) -> Decomposition:
+        """One block per Pyomo block or collection of constraints; by default, per top-level Block.
+
+        Other constraints are linking, and so are the variables that several blocks use.
+        """
+        compiled = compiled_model(model)
+        return cls(compiled, manual.from_blocks(compiled, blocks), "Built from the given blocks.")
+
+    @classmethod
+    def from_index(cls, model: Any, index_set: Any) -> Decomposition:
+        """One block per element of `index_set`; constraints that span elements are linking."""
+        compiled = compiled_model(model)
+        return cls(compiled, manual.from_index(compiled, index_set), "Built from an index set.")
+
+    @classmethod
+    def read(cls, model: Any, path: str | os.PathLike) -> Decomposition:
+        """The split in a .dec file, GCG's format."""
+        compiled = compiled_model(model)
+        return cls(compiled, decfile.read(compiled, path), f"Read from {path}.")
+
+    def write(self, path: str | os.PathLike) -> None:
+        """Save the split as a .dec file."""
+        if self._split is None:
+            raise InputError(f"there is no split to write to {path}: {self.summary()}")
+        decfile.write(self._compiled, self._split, path)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """Identical blocks are listed one by one. Empty if there is no useful structure."""
+        compiled, split = self._compiled, self._split
+        if split is None:
+            return []
+        names = naming.block_names(compiled, split)
+        constraints = (naming.members(compiled.constraints, rows) for rows in split.block_rows())
+        variables = (naming.members(compiled.variables, cols) for cols in split.block_cols())
+        return list(map(Block, names, constraints, variables))
+
+    @property
+    def linking_constraints(self) -> list[Any]:
+        """The constraints that are in no block: the master's."""
+        if self._split is None:
+            return []
+        return naming.members(self._compiled.constraints, self._split.linking_rows)
+
+    @property
+    def linking_variables(self) -> list[Any]:
+        """The variables in the constraints of several blocks."""
+        if self._split is None:
+            return []
+        shared = np.flatnonzero(self._split.col_block == SHARED)
+        return naming.members(self._compiled.variables, shared)
+
+    def graph(self) -> networkx.Graph:
+        """The bipartite graph with nodes ("constraint", name) and ("variable", name).
+
+        Each node has a `block` (its position in `blocks`, or None), its Pyomo `component`, and
+        `bipartite` (0 or 1). Each edge has its `coefficient`.
+        """
+        import networkx
+
+        compiled, split = self._compiled, self._split
+        rows = [("constraint", name) for name in compiled.row_names()]
+        cols = [("variable", name) for name in compiled.col_names()]
+        components = compiled.constraints + compiled.variables
+        labels = np.r_[split.row_block, split.col_block].tolist() if split else []
+        graph = networkx.Graph()
+        for k, (node, component) in enumerate(zip(rows + cols, components, strict=True)):
+            block = labels[k] if labels and labels[k] >= 0 else None
+            graph.add_node(node, block=block, component=component, bipartite=int(k >= len(rows)))
+        entries = compiled.problem.matrix.tocoo()
+        edges = zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
+        graph.add_weighted_edges_from(((rows[i], cols[j], a) for i, j, a in edges), "coefficient")
+        return graph
+
+    def summary(self) -> str:
+        """One line, such as "8 blocks, 48 linking constraints"."""
+        if self._split is None:
+            return f"no useful structure: {self._origin}"
+        return naming.summary(self._compiled, self._split)
+
+    def __repr__(self) -> str:
+        return f"<Decomposition: {self.summary()}>"
+
+    def __str__(self) -> str:
+        lines = [self.summary()]
+        for heading, items in self._sections():
+            lines += [heading, *(f"  {item}" for item in items)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p><strong>{html.escape(self.summary())}</strong></p>"]
+        for heading, items in self._sections():
+            entries = "".join(f"<li>{html.escape(item)}</li>" for item in items)
+            parts.append(f"<p>{html.escape(heading)}</p>" + (entries and f"<ul>{entries}</ul>"))
+        return f"<div>{''.join(parts)}</div>"
+
+    def _sections(self) -> list[tuple[str, list[str]]]:
+        """The explanation, as headings with their items."""
+        split, names = self._split, self._compiled.row_names()
+        others = [self._describe(c, names) for c in self._candidates if c.split is not split]
+        if split is None:
+            return [("Rejected:", others)] if others else []
+        sections = [
+            ("Linking:", self._links(split, names)),
+            ("Blocks:", self._groups(split, names)),
+            ("Runners-up:", others),
+        ]
+        merits = "".join(f" {c.merits}" for c in self._candidates[:1])
+        sections = [section for section in sections if section[1]]
+        return [(self._origin + merits, []), *sections] if self._origin else sections
+
+    def _links(self, split: Split, row_names: list[str]) -> list[str]:
+        links = []
+        if len(rows := split.linking_rows):
+            links.append("constraints " + naming.families(row_names[row] for row in rows))
+        if len(cols := np.flatnonzero(split.col_block == SHARED)):
+            col_names = self._compiled.col_names()
+            links.append("variables " + naming.families(col_names[col] for col in cols))
+        return links
+
+    def _groups(self, split: Split, row_names: list[str]) -> list[str]:
+        """A line per group of identical blocks."""
+        groups = identical_groups(*copy_linking_variables(self._compiled.problem, split)[:2])
+        rows, lines = split.block_rows(), []
+        for group in groups[:_BLOCKS_SHOWN]:
+            first, copies = group.blocks[0], len(group.blocks)
+            name = naming.listed([self.blocks[k].name for k in group.blocks])
+            line = f"{name}: " + (f"{copies:,} identical blocks, each " if copies > 1 else "")
+            line += _size(self.blocks[first])
+            if len(rows[first]) > 1:
+                line += "; " + naming.families(row_names[row] for row in rows[first])
+            lines.append(line)
+        if rest := sum(len(group.blocks) for group in groups[_BLOCKS_SHOWN:]):
+            lines.append(f"and {naming.count(rest, 'more block')}")
+        return lines
+
+    def _describe(self, candidate: Candidate, row_names: list[str]) -> str:
+        links = "; ".join(self._links(candidate.split, row_names))
+        best = self._candidates[0].score
+        verdict = candidate.flaw or f"scores {candidate.score / best:.2g} of the best"
+        line = naming.summary(self._compiled, candidate.split)
+        return f"{line}, by {links}: {verdict}" if links else f"{line}: {verdict}"
+
+
+def _size(block: Block) -> str:
+    constraints, variables = len(block.constraints), len(block.variables)
+    return f"{naming.count(constraints, 'constraint')}, {naming.count(variables, 'variable')}"

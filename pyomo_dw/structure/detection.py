@@ -1,0 +1,130 @@
+"""Run the detectors, score what they propose, and keep the best."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.errors import InputError
+from pyomo_dw.model.compiled import Compiled
+from pyomo_dw.model.problem import Ints, Problem
+from pyomo_dw.structure import decfile, manual
+from pyomo_dw.structure.coupling import Coupling, Cut
+from pyomo_dw.structure.decomposition import Decomposition, compiled_model
+from pyomo_dw.structure.detectors import (
+    bottlenecks,
+    classes,
+    communities,
+    components,
+    density,
+    groupings,
+)
+from pyomo_dw.structure.detectors.evidence import Evidence
+from pyomo_dw.structure.hints import Hints
+from pyomo_dw.structure.kinds import Kinds
+from pyomo_dw.structure.score import Candidate, Scorer
+from pyomo_dw.structure.split import Split, single_block
+
+# Cheapest first: the search ends at an ideal split, and the earlier of two equal ones wins.
+DETECTORS: dict[str, Callable[[Evidence], Iterable[Cut]]] = {
+    "row classes": classes.row_classes,
+    "independent parts": components.independent_parts,
+    "longest rows": density.longest_rows,
+    "longest columns": density.longest_columns,
+    "column classes": classes.column_classes,
+    "bottleneck rows": bottlenecks.bottleneck_rows,
+    "bottleneck columns": bottlenecks.bottleneck_columns,
+    "communities": communities.community_borders,
+    "constraint families": classes.constraint_families,
+    "blocks and index sets": groupings.modelled_groups,
+}
+
+
+def detect(model: Any) -> Decomposition:
+    """Find the blocks of a Pyomo model, and the constraints and variables that link them.
+
+    A model without useful structure gives a `Decomposition` with no blocks, which says why.
+    """
+    return decompose(compiled_model(model))
+
+
+def decompose(
+    compiled: Compiled,
+    clock: Clock | None = None,
+    given: Decomposition | str | os.PathLike | None = None,
+) -> Decomposition:
+    """The split `given` as an object or a .dec path, checked against `compiled`, or else ours."""
+    if isinstance(given, str | os.PathLike):
+        return Decomposition(compiled, decfile.read(compiled, given), f"Read from {given}.")
+    if given is not None and not isinstance(given, Decomposition):
+        raise InputError(
+            "decomposition must be a Decomposition or the path of a .dec file, "
+            f"not a {type(given).__name__}"
+        )
+    if given is not None and given._split is not None:
+        carried = manual.carried_over(given._compiled, given._split, compiled)
+        return Decomposition(compiled, carried, given._origin)
+    ranked = _ranked(compiled.problem, clock or Clock(), compiled.bundle, Hints(compiled))
+    split = _choice(compiled.problem, ranked)
+    if split is None:
+        return Decomposition(compiled, None, _reason(compiled.problem, ranked), ranked)
+    if not ranked:
+        return Decomposition(compiled, split, "No cut avoids the nonlinear constraints.")
+    return Decomposition(compiled, split, f"Found from {ranked[0].detector}.", ranked)
+
+
+def detect_split(problem: Problem, clock: Clock | None = None) -> Split | None:
+    """The best split of bare arrays, or None if there is no useful one."""
+    return _choice(problem, _ranked(problem, clock or Clock(), None, Hints()))
+
+
+def _choice(problem: Problem, ranked: list[Candidate]) -> Split | None:
+    if problem.nonlinear is not None:  # only a block's solver can take these rows: any split does
+        return ranked[0].split if ranked else single_block(problem)
+    return ranked[0].split if ranked and ranked[0].flaw is None else None
+
+
+def _reason(problem: Problem, ranked: list[Candidate]) -> str:
+    if ranked:
+        return f"in the best split found, {ranked[0].flaw}"
+    if problem.n_rows < 2:
+        return "the model has fewer than two constraints"
+    return "no small set of constraints or variables separates the rest into blocks"
+
+
+def _ranked(problem: Problem, clock: Clock, bundle: Ints | None, hints: Hints) -> list[Candidate]:
+    """Every distinct split with two blocks or more: the useful ones first, then by score."""
+    if problem.matrix.nnz == 0:
+        return []
+    coupling = Coupling(problem, bundle)
+    evidence = Evidence(coupling, Kinds(coupling), hints, clock)
+    scorer = Scorer(coupling, evidence.kinds)
+    cuts: set[bytes] = set()
+    found: dict[bytes, Candidate] = {}
+
+    def consider(cut: Cut, detector: str) -> None:
+        clock.check()
+        if (key := cut.removed.tobytes()) in cuts:
+            return
+        cuts.add(key)
+        split = coupling.split(cut)
+        if split.n_blocks > 1 and (key := split.row_block.tobytes()) not in found:
+            found[key] = scorer(split, detector)
+
+    for name, detector in DETECTORS.items():
+        for cut in detector(evidence):
+            consider(cut, name)
+        if found and max(found.values(), key=_merit).ideal:
+            break
+    if found and not (best := max(found.values(), key=_merit)).ideal:
+        consider(coupling.loosen(best.split), best.detector)
+    ranked = sorted(found.values(), key=_merit, reverse=True)
+    if bundle is not None and (bundle >= 0).any() and (not ranked or ranked[0].flaw):
+        return _ranked(problem, clock, None, hints) or ranked  # cut an SOS or a disjunction
+    return ranked
+
+
+def _merit(candidate: Candidate) -> tuple[bool, float]:
+    return candidate.flaw is None, candidate.score

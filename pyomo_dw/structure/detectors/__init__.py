@@ -1,0 +1,1 @@
+"""Detectors propose cuts of the constraint-variable graph. They never judge them."""

@@ -1,0 +1,14 @@
+"""Parts of the model that share nothing at all."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_dw.structure.coupling import Cut
+from pyomo_dw.structure.detectors.evidence import Evidence
+
+
+def independent_parts(evidence: Evidence) -> Iterator[Cut]:
+    yield evidence.coupling.cut(np.zeros(evidence.coupling.n_nodes, dtype=bool))

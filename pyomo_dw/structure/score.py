@@ -1,0 +1,212 @@
+"""One score for every candidate split: a guess at how well column generation will do with it.
+
+    score = gain from dividing the work * worth of the blocks * (share of nonzeros in blocks)^2
+            / (1 + cost of the links)
+
+Only ratios between scores of one model mean anything.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_dw.model.problem import Bools, Floats, Ints
+from pyomo_dw.structure.coupling import LARGEST_SHARE, Coupling
+from pyomo_dw.structure.hashing import Hashes, mix, multisets, multisets_by_label, repeated
+from pyomo_dw.structure.kinds import Kinds
+from pyomo_dw.structure.split import MASTER, SHARED, Split
+
+# The worth of a block, against 1 for a general integer block.
+_TRIVIAL = 0.001  # one row that an LP handles as well; master-only columns count the same
+_INTEGRAL = 0.7  # its LP relaxation is already its hull, so the bound gains nothing
+_KNAPSACK = 4.0  # priced by dynamic programming
+_IDENTICAL = 3.0  # priced once for all copies, and the symmetry goes
+_SAME_SHAPE = 1.5  # written by the same loop as another block
+
+# The cost of a link, against 1 for a shared resource.
+_PARTITIONING = 0.3  # partitioning, packing and covering masters converge and branch well
+_BALANCE = 4.0  # free prices on flows between blocks converge slowly
+_COPY, _INTEGER_COPY = 3.0, 1.2  # as do those on copies of a variable, unless branching fixes it
+_STRAY = 5.0  # extra factor for a link whose lookalikes lie inside blocks: a cut across the grain
+
+_HANDFUL = 3  # this many links are few in any model
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    split: Split
+    detector: str
+    score: float
+    merits: str  # what speaks for the split, as a sentence
+    flaw: str | None  # why the split is of no use, if so
+    ideal: bool  # too good to be beaten, so look no further
+
+
+@dataclass(frozen=True, eq=False)
+class _Links:
+    rows: Bools
+    cols: Bools
+    count: int
+    cost: float
+    whole_classes: bool  # a few classes are linking, and the others are not
+    inner_degree: Ints  # per column, its nonzeros outside the linking rows
+    inside: float  # the share of all nonzeros that lies inside blocks
+
+
+@dataclass(frozen=True, eq=False)
+class _Blocks:
+    """An entry per block."""
+
+    shares: Floats  # of all nonzeros, counted by column
+    trivial: Bools
+    integral: Bools
+    knapsack: Bools
+    identical: Bools
+    same_shape: Bools
+
+    @property
+    def effective(self) -> float:
+        """The number of blocks if all were like the largest, which sets the pace of a round."""
+        return float(self.shares.sum() / self.shares.max())
+
+    def share(self, chosen: Bools) -> float:
+        return float(self.shares[chosen].sum())
+
+    def worth(self) -> float:
+        """A geometric mean, so that a few good blocks cannot carry many trivial ones."""
+        types = [self.trivial, self.integral, self.knapsack]
+        worth = np.select(types, [_TRIVIAL, _INTEGRAL, _KNAPSACK], 1.0)
+        worth *= np.select([self.identical, self.same_shape], [_IDENTICAL, _SAME_SHAPE], 1.0)
+        return math.exp(self.shares @ np.log(worth)) * _TRIVIAL ** (1 - self.shares.sum())
+
+    def merits(self) -> str:
+        text = f"The largest block has {self.shares.max():.0%} of the nonzeros"
+        if self.knapsack.all():
+            return f"{text}, and every block is a knapsack."
+        if not self.integral.all():
+            return f"{text}, and integrality inside the blocks can tighten the bound."
+        return f"{text}."
+
+
+class Scorer:
+    """Scores splits of one problem in time linear in its nodes and linking nonzeros."""
+
+    def __init__(self, coupling: Coupling, kinds: Kinds) -> None:
+        self._coupling, self._kinds = coupling, kinds
+        p, m = coupling.problem, coupling.n_rows
+        self._length = coupling.degree[:m]
+        self._real = self._length > 1  # the other rows are bounds
+        self._degree = coupling.degree[m:] - self._entries(~self._real)
+        self._partitioning = kinds.unit & ~kinds.mixed_signs & (kinds.all_integer | kinds.side_one)
+        balance = kinds.equation & kinds.mixed_signs
+        self._row_cost = np.select([self._partitioning, balance], [_PARTITIONING, _BALANCE], 1.0)
+        by_column = abs(p.matrix).tocsc()
+        coefficients = multisets(mix(by_column.data), by_column.indptr)
+        self._content = mix(p.cost, p.lower, p.upper, p.integer, coefficients)
+        self._class_size = np.bincount(kinds.coarse)
+        self._total = max(self._degree.sum(), 1)
+        self._shape = mix(p.integer, self._degree)
+
+    def __call__(self, split: Split, detector: str) -> Candidate:
+        links = self._links(split)
+        blocks = self._blocks(split, links)
+        gain = math.log2(blocks.effective) * (1 - 1 / blocks.effective)
+        score = gain * blocks.worth() * links.inside**2 / (1 + links.cost)
+        flaw = self._flaw(blocks, links)
+        ideal = flaw is None and self._is_ideal(blocks, links)
+        return Candidate(split, detector, score, blocks.merits(), flaw, ideal)
+
+    def _flaw(self, blocks: _Blocks, links: _Links) -> str | None:
+        covered, largest = blocks.shares.sum(), 1 / blocks.effective
+        if largest > LARGEST_SHARE:
+            return f"one block holds {largest:.0%} of the nonzeros"
+        if covered < 0.5:
+            return f"variables with {1 - covered:.0%} of the nonzeros are in no block"
+        # Any sparse matrix falls apart once the cut is as large as what it cuts off.
+        if links.count <= max(_HANDFUL, 0.3 * (1 - largest) * covered * self._real.sum()):
+            return None
+        if blocks.share(blocks.trivial) > 0.5:
+            return "the blocks are single rows, which an LP handles as well"
+        # So a large cut must be one that the modeller made.
+        designed = links.whole_classes or blocks.share(blocks.same_shape) > 0.9 * covered
+        if designed and covered >= 0.8 and largest <= 0.7 and links.cols.mean() <= 0.5:
+            return None
+        return "too much of the model is linking"
+
+    def _is_ideal(self, blocks: _Blocks, links: _Links) -> bool:
+        """Knapsacks or copies under a partitioning master, or even blocks with hardly a link."""
+        special = blocks.share((blocks.knapsack | blocks.identical) & ~blocks.trivial) > 0.95
+        if special and self._partitioning[links.rows].all() and not links.cols.any():
+            return True
+        even = blocks.effective > 0.6 * len(blocks.shares) and blocks.share(~blocks.trivial) > 0.95
+        return even and links.whole_classes and 0 < links.count <= self._real.sum() / 50
+
+    def _links(self, split: Split) -> _Links:
+        rows, cols = (split.row_block == MASTER) & self._real, split.col_block == SHARED
+        classes = self._kinds.coarse[np.r_[rows, cols]]
+        linking = np.bincount(classes, minlength=len(self._class_size))
+        others = self._class_size - linking
+        strays = np.minimum(linking, others).sum()
+        whole_classes = strays <= min(len(classes), (self._real & ~rows).sum()) / 4
+        whole_classes &= np.count_nonzero(linking) <= max(6, len(classes) / 10)
+
+        copies = self._copies(split)
+        copy_cost = np.where(self._coupling.problem.integer[cols], _INTEGER_COPY, _COPY)
+        costs = np.r_[self._row_cost[rows], copy_cost * np.sqrt(copies)]
+        cost = costs @ (1 + _STRAY * others[classes] / self._class_size[classes])
+        cost *= 1 + 3 * copies.sum() / len(cols)  # blocks that are mostly copies
+        inner_degree = self._degree - self._entries(rows)
+        inside = inner_degree[split.col_block >= 0].sum() / (self._total + 2 * copies.sum())
+        return _Links(rows, cols, len(classes), cost, bool(whole_classes), inner_degree, inside)
+
+    def _blocks(self, split: Split, links: _Links) -> _Blocks:
+        def rows(having: Bools) -> Ints:
+            return _count(split.row_block, self._real & having, split.n_blocks)
+
+        def cols(having: Bools) -> Ints:
+            return _count(split.col_block, having, split.n_blocks)
+
+        kinds, problem = self._kinds, self._coupling.problem
+        pair, weighted = self._length == 2, rows(~kinds.unit)
+        network = (cols(links.inner_degree > 2) == 0) | (rows(~(pair & kinds.mixed_signs)) == 0)
+        integral = (cols(problem.integer) == 0) | ((weighted == 0) & network)
+        trivial = (rows(self._real) <= 1) & (integral | (rows(pair & ~kinds.all_integer) == 1))
+        if problem.nonlinear is not None:
+            trivial[split.row_block[problem.nonlinear.rows]] = False
+        knapsack = (cols(~problem.integer) == 0) & (weighted == 1)
+        knapsack &= rows(kinds.unit & (kinds.equation | (self._length > 3))) == 0
+        # Fast knapsacks do not make up for a master full of flow conservation.
+        knapsack &= kinds.mixed_signs[links.rows].sum() <= links.rows.sum() / 2
+
+        own = split.col_block >= 0
+        sizes = np.bincount(split.col_block[own], self._degree[own] + 1e-9, split.n_blocks)
+        shares = sizes / max(self._degree[~links.cols].sum(), sizes.sum())
+        identical, same_shape = _repeated(split, self._content), _repeated(split, self._shape)
+        return _Blocks(shares, trivial, integral, knapsack, identical, same_shape)
+
+    def _entries(self, rows: Bools) -> Ints:
+        """Per column, its nonzeros in `rows`."""
+        coupling = self._coupling
+        heads = coupling.edges(np.flatnonzero(rows))[1]
+        return np.bincount(heads - coupling.n_rows, minlength=coupling.problem.n_cols)
+
+    def _copies(self, split: Split) -> Ints:
+        """Per linking variable, the blocks that use it besides the first."""
+        nodes = self._coupling.n_rows + np.flatnonzero(split.col_block == SHARED)
+        cols, rows = self._coupling.edges(nodes)
+        block = split.row_block[rows]
+        uses = np.unique((cols * split.n_blocks + block)[block >= 0])
+        return np.unique(uses // split.n_blocks, return_counts=True)[1] - 1
+
+
+def _repeated(split: Split, hashes: Hashes) -> Bools:
+    """Which blocks have the same column `hashes` as another."""
+    own = split.col_block >= 0
+    return repeated(multisets_by_label(hashes[own], split.col_block[own], split.n_blocks))
+
+
+def _count(labels: Ints, having: Bools, count: int) -> Ints:
+    return np.bincount(labels[having & (labels >= 0)], minlength=count)
