@@ -1,0 +1,93 @@
+"""A `Problem` together with the way back to the Pyomo model it came from."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.core.staleflag import StaleFlagManager
+
+from pyomo_dw.model.problem import Floats, Ints, Problem
+
+
+@dataclass(eq=False)
+class Compiled:
+    problem: Problem
+    sign: int  # the user's objective is `sign` times the problem's: -1 when they maximise
+    objective: Any  # the user's active objective
+    variables: list[Any]  # per column: the user's variable, or None for one we added
+    constraints: list[Any]  # per row: the user's constraint, SOS or disjunction it stands for
+    bundle: Ints  # per row: rows with one number encode one SOS or disjunction; -1 for the rest
+    booleans: dict[int, Any] = field(default_factory=dict)  # column -> the user's BooleanVar
+
+    def row_names(self) -> list[str]:
+        """A unique name per row: the file's own for a model from `read_model`."""
+        return self._row_names
+
+    def col_names(self) -> list[str]:
+        """A unique name per column, stable between compilations of the same model."""
+        return self._col_names
+
+    @cached_property
+    def _row_names(self) -> list[str]:
+        return _unique(_names(self.constraints))
+
+    @cached_property
+    def _col_names(self) -> list[str]:
+        sources = list(self.variables)
+        added = [j for j, variable in enumerate(sources) if variable is None]
+        if not added:
+            return _unique(_names(sources))
+        # An added column takes its name from the first row it is in.
+        entries = self.problem.matrix.tocsc()
+        for j in added:
+            rows = entries.indices[entries.indptr[j] : entries.indptr[j + 1]]
+            owner = self.constraints[rows[0]] if len(rows) else self.objective
+            sources[j] = self.booleans.get(j, owner)
+        names = _names(sources)
+        for j in added:
+            names[j] += "" if j in self.booleans else "~aux"
+        return _unique(names)
+
+    def current_values(self) -> Floats:
+        """The values now on the model, per column; NaN where there is none."""
+        values = [None if variable is None else variable.value for variable in self.variables]
+        for j, boolean in self.booleans.items():
+            if values[j] is None:
+                values[j] = boolean.value
+        return np.array(values, dtype=float)
+
+    def solution(self, x: Floats) -> list[tuple[Any, float]]:
+        """Each of the user's variables with its value in `x`."""
+        values = (np.where(self.problem.integer, np.round(x), x) + 0.0).tolist()
+        return [pair for pair in zip(self.variables, values, strict=True) if pair[0] is not None]
+
+    def load(self, x: Floats) -> None:
+        """Put `x` on the user's variables, indicator and Boolean variables included."""
+        StaleFlagManager.mark_all_as_stale()
+        for variable, value in self.solution(x):
+            variable.set_value(value, skip_validation=True)
+        for j, boolean in self.booleans.items():
+            boolean.set_value(bool(x[j] > 0.5))
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+
+def _names(components: list[Any]) -> list[str]:
+    return [component.name for component in components]
+
+
+def _unique(names: list[str]) -> list[str]:
+    """Number the names that occur more than once: `a~1`, `a~2`."""
+    counts = Counter(names)
+    if len(counts) == len(names):
+        return names
+    last: Counter[str] = Counter()
+    for i, name in enumerate(names):
+        if counts[name] > 1:
+            while names[i] in counts:
+                last[name] += 1
+                names[i] = f"{name}~{last[name]}"
+    return names

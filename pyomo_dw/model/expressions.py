@@ -1,0 +1,112 @@
+"""Split Pyomo expressions into linear terms, a constant and nonlinear terms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.expr import (
+    DivisionExpression,
+    LinearExpression,
+    MonomialTermExpression,
+    NegationExpression,
+    ProductExpression,
+    SumExpression,
+)
+from pyomo.repn import generate_standard_repn
+
+Term = tuple[float, Any]  # a factor and the expression it multiplies
+
+
+def number(expr: Any) -> float:
+    """The value of an expression that has no free variables."""
+    if expr.__class__ in native_numeric_types or not callable(expr):
+        return float(expr)
+    return float(expr())
+
+
+def _is_fixed(expr: Any) -> bool:
+    return expr.__class__ in native_numeric_types or expr.is_fixed()
+
+
+class Terms:
+    """The linear terms of many expressions, end to end, as a sparse matrix stores its rows.
+
+    A variable may be repeated or fixed: arrays sort that out faster than Python can.
+    """
+
+    def __init__(self) -> None:
+        self.variables: list[Any] = []
+        self.coefficients: list[float] = []
+        self._variable_types: set[type] = set()
+
+    def add(self, expr: Any, factor: float = 1.0) -> tuple[float, list[Term]]:
+        """Append the linear terms of `factor * expr`; return its constant and nonlinear terms."""
+        constant = 0.0
+        nonlinear: list[Term] = []
+        stack = [(factor, expr)]
+        while stack:
+            factor, expr = stack.pop()
+            kind = expr.__class__
+            if kind is LinearExpression or kind is SumExpression:
+                self._add_sum(expr.args, factor, stack)
+            elif kind is MonomialTermExpression or kind in self._variable_types:
+                self._add_sum((expr,), factor, stack)
+            elif kind in native_numeric_types or not expr.is_potentially_variable():
+                constant += factor * number(expr)
+            elif parts := self._expand(expr, factor):
+                stack += parts
+            elif factor:
+                constant += self._add_general(expr, factor, stack, nonlinear)
+        return constant, nonlinear
+
+    def _add_sum(self, terms: Any, factor: float, rest: list[Term]) -> None:
+        """The inner loop of compiling: nearly every nonzero of a model passes through here."""
+        add_variable, add_coefficient = self.variables.append, self.coefficients.append
+        variable_types = self._variable_types
+        for term in terms:
+            kind = term.__class__
+            if kind is MonomialTermExpression:
+                coefficient, variable = term.args
+                if coefficient.__class__ not in native_numeric_types:
+                    coefficient = number(coefficient)
+                add_variable(variable)
+                add_coefficient(factor * coefficient)
+            elif kind in variable_types:
+                add_variable(term)
+                add_coefficient(factor)
+            else:
+                rest.append((factor, term))
+
+    def _expand(self, expr: Any, factor: float) -> list[Term]:
+        """Simpler terms that add up to `factor * expr`; none if there is no such step."""
+        kind = expr.__class__
+        if kind is NegationExpression:
+            return [(-factor, expr.arg(0))]
+        if kind is ProductExpression:
+            left, right = expr.args
+            if _is_fixed(left):
+                return [(factor * number(left), right)]
+            if _is_fixed(right):
+                return [(factor * number(right), left)]
+        elif kind is DivisionExpression and _is_fixed(expr.arg(1)):
+            return [(factor / number(expr.arg(1)), expr.arg(0))]
+        elif expr.is_named_expression_type():
+            if expr.expr is None:
+                raise ValueError(f"expression '{expr.name}' is empty")
+            return [(factor, expr.expr)]
+        elif expr.is_variable_type():
+            self._variable_types.add(kind)
+            return [(factor, expr)]
+        return []
+
+    def _add_general(self, expr: Any, factor: float, rest: list[Term], out: list[Term]) -> float:
+        """Let Pyomo decide on rare forms that can still be linear, such as `x**1`."""
+        if expr.is_fixed():
+            return factor * number(expr)
+        repn = generate_standard_repn(expr, quadratic=False)
+        if repn.nonlinear_expr is not None:
+            out.append((factor, expr))
+            return 0.0
+        rest += [(factor * c, v) for c, v in zip(repn.linear_coefs, repn.linear_vars, strict=True)]
+        return factor * number(repn.constant)

@@ -1,0 +1,29 @@
+"""Two precautions for work done inside the user's process."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+@contextmanager
+def gc_paused() -> Iterator[None]:
+    """Making many small objects otherwise has the collector scan the model over and over."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def in_worker(task: Callable[[], T]) -> T:
+    """Run `task` off this thread, whose HiGHS scheduler belongs to the user."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(task).result()
