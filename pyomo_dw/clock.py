@@ -20,6 +20,7 @@ class Clock:
         self._start = time.perf_counter()
         self._limit = math.inf if time_limit is None else time_limit
         self._stopped = False
+        self.paused = False  # while set, `check` waits, which frees a core for other work
         self._interrupts: list[Callable[[], object]] = []
         self._lock = threading.Lock()
 
@@ -34,6 +35,8 @@ class Clock:
 
     def check(self) -> None:
         """Raise `Stopped` if there is no time left. Long loops call this."""
+        while self.paused and not self.expired():
+            time.sleep(0.01)
         if self.expired():
             raise Stopped
 

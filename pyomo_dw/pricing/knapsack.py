@@ -87,9 +87,11 @@ class Knapsacks:
         which, taken = _trace(case, table, max(1, _COLUMNS_PER_ROUND // len(parts)))
         closed = np.flatnonzero(case.can_close & (open_cost > 0))
         columns = _columns(case, which, taken, len(closed), region.layout.compact, len(cost))
-        return np.where(case.can_close, np.minimum(open_cost, 0), open_cost), columns, parts[
-            np.append(which, closed)
-        ]
+        return (
+            np.where(case.can_close, np.minimum(open_cost, 0), open_cost),
+            columns,
+            parts[np.append(which, closed)],
+        )
 
     def conditional_optima(
         self, cost: Floats, region: Region, parts: Ints
@@ -134,7 +136,9 @@ class Knapsacks:
 
         from_upper = (weight < 0) | setup | ((weight == 0) & (c < 0))
         base, gain = np.where(from_upper, upper, lower), np.where(from_upper, c, -c)
-        room = (self._capacity[layout.group[parts]] - np.add.reduceat(weight * base, first)).astype(int)
+        room = (self._capacity[layout.group[parts]] - np.add.reduceat(weight * base, first)).astype(
+            int
+        )
         room[owner[setup & (upper == 0)]] = -1
         can_close = np.logical_or.reduceat(setup, first) & ~np.logical_or.reduceat(lower > 0, first)
 
@@ -197,7 +201,7 @@ def _trace(case: _Instance, table: Floats, per_part: int) -> tuple[Ints, Bools]:
         take = improves[k, which, room] & allowed[k]
         taken[k] |= take
         room -= weights[k] * take
-    return which, taken
+    return which, taken & (case.item_profit[:, which] > 0)  # the rest is padding
 
 
 def _columns(

@@ -37,7 +37,11 @@ def recognise(block: Problem) -> Packing | None:
         rows = [row for row in (_opened(row, setup) for row in rows) if _can_bind(row, block)]
     if len(rows) <= 1:
         return _packing(rows, [], setup, block)
-    if (block.lower < 0).any() or (block.upper > 1).any() or any(a.min(initial=0) < 0 for _, a, _ in rows):
+    if (
+        (block.lower < 0).any()
+        or (block.upper > 1).any()
+        or any(a.min(initial=0) < 0 for _, a, _ in rows)
+    ):
         return None
     knapsacks = [row for row in rows if not _is_clique(row)]
     return _packing(knapsacks, [row[0] for row in rows if _is_clique(row)], setup, block)
@@ -55,7 +59,9 @@ def _inequalities(block: Problem) -> list[_Row]:
 
 def _can_bind(row: _Row, block: Problem) -> bool:
     variables, a, side = row
-    return bool(a @ np.where(a > 0, block.upper[variables], block.lower[variables]) > side + _EPSILON)
+    return bool(
+        a @ np.where(a > 0, block.upper[variables], block.lower[variables]) > side + _EPSILON
+    )
 
 
 def _find_setup(rows: list[_Row], block: Problem) -> int | None:
@@ -84,7 +90,9 @@ def _is_clique(row: _Row) -> bool:
     return len(a) > 1 and a.max() <= side + _EPSILON < np.partition(a, 1)[:2].sum()
 
 
-def _packing(knapsacks: list[_Row], cliques: list[Ints], setup: int | None, block: Problem) -> Packing:
+def _packing(
+    knapsacks: list[_Row], cliques: list[Ints], setup: int | None, block: Problem
+) -> Packing:
     weights = np.zeros((max(len(knapsacks), 1), block.n_cols))
     capacities = np.zeros(len(weights))
     for k, (variables, a, side) in enumerate(knapsacks):

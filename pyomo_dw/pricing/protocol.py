@@ -64,6 +64,7 @@ class Block:
     problem: Problem
     rows: Ints  # per row of `problem`: the row of the whole problem
     cols: Ints  # per column of `problem`: the column of the whole problem (for a copy, its source)
+    cost_scale: float = 1.0  # requests carry the objective multiplied by this
 
 
 # Makes a block's pricer. The second argument is the built-in choice, to fall back on or to wrap.

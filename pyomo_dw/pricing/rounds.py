@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,7 +57,9 @@ class Pricing:
         factory: PricerFactory | None,
     ) -> None:
         self._blocks, self._clock, self._factory = blocks, clock, factory
-        self._threads = ThreadPoolExecutor(threads, "dw-pricing") if threads > 1 else None
+        self._threads = ThreadPoolExecutor(threads - 1, "dw-pricing") if threads > 1 else None
+        self._most_threads = self.active_threads = threads  # another thread may change the latter
+        self.is_parallel = False  # whether the last exact round could use more than one thread
         self._pricers: dict[int, Pricer] = {}
         self._packings: dict[int, Packing] = {}
         self._cells = np.full(len(blocks), np.inf)  # finite for the plain knapsacks
@@ -66,8 +69,9 @@ class Pricing:
         self._knapsacks = knapsack.Knapsacks(plain, root.layout)
         self._exact_work = np.zeros(len(blocks))  # per group: of its last exact call
         self.seconds = np.zeros(len(blocks))
-        self.work = 0.0
-        self.round_work = 0.0  # a running mean over the exact rounds
+        self.work = self.wall_seconds = 0.0
+        self.round_work = 0.0  # a running mean over the exact rounds, as if they priced every part
+        self.is_custom = factory is not None
 
     def close(self) -> None:
         if self._threads is not None:
@@ -87,7 +91,7 @@ class Pricing:
         self, cost: Floats, region: Region, parts: Ints, known: Known, exact: bool, gap: float = 0.0
     ) -> Round:
         """Minimise `cost`, given over the compact variables, for each of the parts."""
-        before, layout = self.work, region.layout
+        before, layout, started = self.work, region.layout, time.perf_counter()
         bounds = np.full(layout.n_parts, -np.inf)
         batched = self._is_batched(region)[parts]
         pieces = []
@@ -103,14 +107,18 @@ class Pricing:
                 bounds[part] = priced.bound
                 self.work += priced.work
             pieces.append(_as_columns(answers, region, len(cost)))
-        if exact:
-            self.round_work += (self.work - before - self.round_work) * (0.3 if before else 1.0)
+        if exact and len(parts):
+            work = (self.work - before) * max(1.0, (~region.is_fixed).sum() / len(parts))
+            self.round_work += (work - self.round_work) * (0.3 if self.round_work else 1.0)
+        self.wall_seconds += time.perf_counter() - started
         if len(pieces) == 1:
             return Round(bounds, *pieces[0])
         matrices, owner_lists, rays = zip(*pieces, strict=True)
         return Round(bounds, vstack(matrices, "csr"), np.hstack(owner_lists), np.hstack(rays))
 
-    def conditional_optima(self, cost: Floats, region: Region) -> Iterator[tuple[Ints, Floats, Floats]]:
+    def conditional_optima(
+        self, cost: Floats, region: Region
+    ) -> Iterator[tuple[Ints, Floats, Floats]]:
         """For 0-1 variables of knapsack parts: bounds on the part's optimum at zero and at one."""
         layout = region.layout
         parts = np.flatnonzero(np.isfinite(self._cells[layout.group]) & ~region.is_fixed)
@@ -146,16 +154,30 @@ class Pricing:
                 self._pricers[group] = self._make_pricer(group)
 
         work = self._exact_work[list(requests)]
-        if self._threads is None or len(requests) < 2 or 0 < work.mean() < _WORTH_A_THREAD:
+        parallel = len(requests) > 1 and not 0 < work.mean() < _WORTH_A_THREAD
+        self.is_parallel = parallel if exact else self.is_parallel
+        if self._threads is None or not parallel:
             return [answer for group in requests for answer in self._serve(group, requests[group])]
         # Longest first, so that no thread is left alone with a long call at the end.
-        order = sorted(requests, key=lambda group: -self._exact_work[group])
-        futures = {g: self._threads.submit(self._serve, g, requests[g]) for g in order}
-        wait(futures.values(), return_when="FIRST_EXCEPTION")
-        for future in futures.values():
-            if future.done() and future.exception():
-                future.result()
-        return [answer for group in requests for answer in futures[group].result()]
+        queue = deque(sorted(requests, key=lambda group: -self._exact_work[group]))
+        answers: dict[int, list[tuple[int, Priced]]] = {}
+
+        def work_off(rank: int) -> None:
+            try:
+                while queue:
+                    if rank >= self.active_threads:
+                        time.sleep(0.005)
+                    elif (group := _take(queue)) is not None:
+                        answers[group] = self._serve(group, requests[group])
+            finally:
+                queue.clear()  # after an error, the others stop too
+
+        ranks = range(1, min(self._most_threads, len(queue)))
+        helpers = [self._threads.submit(work_off, rank) for rank in ranks]
+        work_off(0)
+        for helper in helpers:
+            helper.result()
+        return [answer for group in requests for answer in answers[group]]
 
     def _make_pricer(self, group: int) -> Pricer:
         if self._factory is not None:
@@ -169,9 +191,17 @@ class Pricing:
             priced = Priced() if stopped else self._pricers[group].price(request, self._clock)
             if request.exact:
                 self._exact_work[group] = priced.work
+                priced.points.extend(request.known[:1])  # so that the best point is among them
             answers.append((part, priced))
         self.seconds[group] += time.perf_counter() - began
         return answers
+
+
+def _take(queue: deque[int]) -> int | None:
+    try:
+        return queue.popleft()
+    except IndexError:
+        return None
 
 
 def _as_columns(

@@ -1,0 +1,161 @@
+"""The Dantzig-Wolfe form of a problem: linking rows over groups of identical blocks."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.master.covering import DemandRows
+from pyomo_dw.master.propagation import Propagator
+from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
+from pyomo_dw.pricing.protocol import Block
+from pyomo_dw.pricing.region import Layout, Region
+from pyomo_dw.structure.copies import copy_linking_variables
+from pyomo_dw.structure.identical import Group, identical_groups
+from pyomo_dw.structure.split import MASTER, Split
+
+
+class Reformulation:
+    """Arrays over the compact variables (see `pricing.region`), and the way back from them.
+
+    `problem` is the given one plus copies of its linking variables, with propagated bounds.
+    """
+
+    def __init__(
+        self, problem: Problem, split: Split, clock: Clock, aggregate: bool, cost_scale: float
+    ) -> None:
+        problem, split, self.source = copy_linking_variables(problem, split)
+        self.linking_rows = split.linking_rows
+        self.demand = DemandRows(problem, self.linking_rows)
+        self.problem = problem = self._propagated(problem)
+        clock.check()
+        self.groups = _groups(problem, split, aggregate)
+        clock.check()
+
+        self.master_only = np.flatnonzero(split.col_block == MASTER)
+        self.original = np.concatenate([self.master_only, *(g.cols[0] for g in self.groups)])
+        self.cost, self.integer = problem.cost[self.original], problem.integer[self.original]
+        self.integer_hash = self.integer * np.random.default_rng(0).integers(
+            1, 2**30, len(self.cost)
+        )
+        self.linking: csr_array = problem.matrix[self.linking_rows][:, self.original]
+        self.row_lower, self.row_upper = self.demand.loose
+        layout = Layout(
+            np.arange(len(self.groups)),
+            np.array([len(g.blocks) for g in self.groups]),
+            np.cumsum([len(self.master_only), *(g.cols.shape[1] for g in self.groups)]),
+            np.arange(len(self.original)),
+        )
+        self.root = Region(layout, problem.lower[self.original], problem.upper[self.original])
+        self.n_blocks = split.n_blocks
+        self.blocks = self._blocks(split, clock, cost_scale)
+        self._propagator: tuple[Layout, Propagator] | None = None
+
+    def _propagated(self, problem: Problem) -> Problem:
+        if not problem.integer.any():
+            return problem
+        lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
+        lower[self.linking_rows], upper[self.linking_rows] = self.demand.tight
+        propagator = Propagator(problem.matrix, lower, upper, problem.integer)
+        # A contradiction is left for column generation to find, as its proof names a cause.
+        bounds = propagator.tighten(problem.lower, problem.upper)
+        return problem if bounds is None else replace(problem, lower=bounds[0], upper=bounds[1])
+
+    def _blocks(self, split: Split, clock: Clock, cost_scale: float) -> list[Block]:
+        """Cut the blocks from one reordered matrix: slicing each from the whole is quadratic."""
+        by_block = split.block_rows()
+        rows = [by_block[g.blocks[0]] for g in self.groups]
+        self.block_rows = np.concatenate(rows)
+        whole = self.problem.restrict(self.block_rows, self.original)
+        edges, matrix, blocks = np.cumsum([0, *map(len, rows)]), whole.matrix, []
+        for g, group in enumerate(self.groups):
+            clock.check()
+            r, c = slice(edges[g], edges[g + 1]), self.root.layout.span(g)
+            indptr = matrix.indptr[r.start : r.stop + 1]
+            entries = slice(indptr[0], indptr[-1])
+            local = (matrix.data[entries], matrix.indices[entries] - c.start, indptr - indptr[0])
+            problem = Problem(
+                whole.cost[c],
+                csr_array(local, shape=(len(rows[g]), c.stop - c.start)),
+                whole.row_lower[r],
+                whole.row_upper[r],
+                whole.lower[c],
+                whole.upper[c],
+                whole.integer[c],
+            )
+            cols = self.source[group.cols[0]]
+            blocks.append(Block(int(group.blocks[0]), problem, rows[g], cols, cost_scale))
+        return blocks
+
+    @cached_property
+    def places(self) -> dict[int, tuple[int, Ints]]:
+        """Per block: its group, and its columns of the given problem in the group's order."""
+        return {
+            int(block): (g, self.source[cols])
+            for g, group in enumerate(self.groups)
+            for block, cols in zip(group.blocks, group.cols, strict=True)
+        }
+
+    @cached_property
+    def is_linked(self) -> Bools:
+        """Per compact variable: whether a linking row holds it."""
+        return np.bincount(self.linking.indices, minlength=len(self.cost)) > 0
+
+    @cached_property
+    def is_single_use(self) -> Bools:
+        """Per compact variable: whether it is binary, and one for at most one member of its group."""
+        held = self.linking[self.demand.at_most_one].indices
+        return (np.bincount(held, minlength=len(self.cost)) > 0) & (self.root.upper <= 1)
+
+    @cached_property
+    def kinds(self) -> list[int]:
+        """Per compact variable: a number shared by those that play a similar part in the model."""
+        matrix, width = self.problem.matrix, self.problem.n_cols
+        entries = np.frexp(np.bincount(matrix.indices, minlength=width))[1]
+        negative = np.bincount(matrix.indices[matrix.data < 0], minlength=width) > 0
+        return (8 * entries + 4 * negative + 2 * (self.problem.cost != 0))[self.original].tolist()
+
+    def relaxation(self) -> Problem:
+        """The LP relaxation, with the members of a group alike. Linking rows come first."""
+        rows = np.concatenate([self.linking_rows, self.block_rows])
+        lp, times = self.problem.restrict(rows, self.original), self.root.layout.multiplicity
+        linking = slice(0, lp.matrix.indptr[len(self.linking_rows)])
+        lp.matrix.data[linking] *= times[lp.matrix.indices[linking]]
+        lp.row_lower[: len(self.row_lower)] = self.row_lower
+        lp.row_upper[: len(self.row_upper)] = self.row_upper
+        return replace(
+            lp, cost=lp.cost * times, integer=np.zeros_like(lp.integer), offset=self.problem.offset
+        )
+
+    def propagate(self, region: Region) -> Region | None:
+        """The region with what the linking rows imply, or None if that leaves nothing."""
+        layout = region.layout
+        if self._propagator is None or self._propagator[0] is not layout:
+            matrix, integer = self.linking[:, layout.compact], self.integer[layout.compact]
+            self._propagator = layout, Propagator(matrix, *self.demand.tight, integer)
+        bounds = self._propagator[1].tighten(region.lower, region.upper, layout.multiplicity)
+        return None if bounds is None else replace(region, lower=bounds[0], upper=bounds[1])
+
+    def compact_points(self, x: Floats) -> tuple[list[Floats], Ints]:
+        """A solution of the given problem cut into one point per block, and their groups."""
+        full = x[self.source]
+        points = [point for group in self.groups for point in full[group.cols]]
+        return points, np.repeat(self.root.layout.group, self.root.layout.count)
+
+
+def _groups(problem: Problem, split: Split, aggregate: bool) -> list[Group]:
+    if not aggregate:
+        return [Group(np.array([k]), cols[None]) for k, cols in enumerate(split.block_cols())]
+    # A ray in integer variables cannot be dealt out among the members of a group.
+    endless = problem.integer & ~(np.isfinite(problem.lower) & np.isfinite(problem.upper))
+    groups = []
+    for group in identical_groups(problem, split):
+        if endless[group.cols[0]].any():
+            groups += [Group(group.blocks[[k]], group.cols[[k]]) for k in range(len(group.blocks))]
+        else:
+            groups.append(group)
+    return groups

@@ -1,0 +1,124 @@
+"""A solution of the restricted master, and what it means for the original variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_dw.master.pool import Pool
+from pyomo_dw.master.reformulation import Reformulation
+from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints
+from pyomo_dw.pricing.region import Region
+
+
+@dataclass(eq=False)
+class Mix:
+    """Master-only values, and weights on some of the pool's columns."""
+
+    form: Reformulation
+    pool: Pool
+    region: Region
+    master_only: Floats
+    ids: Ints
+    parts: Ints
+    weights: Floats
+
+    @cached_property
+    def columns(self) -> csr_array:
+        return self.pool.columns(self.ids)
+
+    @cached_property
+    def totals(self) -> Floats:
+        """Per variable of the region: its value, summed over the members of its part."""
+        columns, layout = self.columns, self.region.layout
+        lengths = np.diff(columns.indptr)
+        variables = columns.indices + np.repeat(layout.shift[self.parts], lengths)
+        values = columns.data * np.repeat(self.weights, lengths)
+        totals = np.bincount(variables, values, len(layout.compact)).astype(float)
+        totals[: len(self.master_only)] = self.master_only
+        return totals
+
+    @cached_property
+    def is_integral(self) -> bool:
+        """Whether the integer variables' totals are whole: necessary for a solution."""
+        totals = self.totals[self.form.integer[self.region.layout.compact]]
+        return bool((np.abs(totals - np.round(totals)) <= TOLERANCE).all())
+
+    def dense(self, part: int) -> tuple[Floats, Floats, Bools]:
+        """The part's columns as dense rows, their weights, and which of them are rays."""
+        chosen, layout = np.flatnonzero(self.parts == part), self.region.layout
+        points = dense_rows(self.columns, chosen, layout.span(layout.group[part]))
+        return points, self.weights[chosen], self.pool.is_ray[self.ids[chosen]]
+
+    def assignments(self, part: int) -> list[tuple[Floats, float]]:
+        """The part's distinct integer assignments, heaviest first: a mean point and its weight."""
+        points, weights, is_ray = self.dense(part)
+        integer = self.form.integer[self.region.layout.compact[self.region.layout.span(part)]]
+        drift = weights[is_ray] @ points[is_ray] / self.region.layout.count[part]
+        alike: dict[bytes, list[int]] = {}
+        for k in np.flatnonzero(~is_ray).tolist():
+            alike.setdefault(points[k, integer].tobytes(), []).append(k)
+        found = [(weights[ks] @ points[ks], float(weights[ks].sum())) for ks in alike.values()]
+        return sorted(((total / w + drift, w) for total, w in found), key=lambda item: -item[1])
+
+    def deal(self, rounding: bool = False) -> Floats:
+        """Values for all columns of the reformulation's problem.
+
+        A block by itself gets its mix. The members of a group get one assignment for each whole
+        unit of weight, and share the mean of what is left. With `rounding`, every block gets an
+        assignment, the heaviest first.
+        """
+        form, layout = self.form, self.region.layout
+        x = np.empty(form.problem.n_cols)
+        compact = slice(0, len(form.original))
+        x[form.original] = (self.totals / layout.multiplicity)[compact]
+        taken = np.zeros(len(form.groups), dtype=int)
+        is_grouped = form.root.layout.count[layout.group] > 1
+        for part in np.flatnonzero(is_grouped | rounding).tolist():
+            group, count = layout.group[part], layout.count[part]
+            members = form.groups[group].cols[taken[group] : taken[group] + count]
+            x[members] = self._member_points(part, rounding)
+            taken[group] += count
+        return x
+
+    def _member_points(self, part: int, rounding: bool) -> Floats:
+        points, weights = map(np.array, zip(*self.assignments(part), strict=True))
+        whole = np.floor(weights + 10 * TOLERANCE).astype(int)
+        rest = np.maximum(weights - whole, 0.0)
+        missing = self.region.layout.count[part] - whole.sum()
+        if rounding or not missing:
+            whole[np.argsort(-rest, kind="stable")[:missing]] += 1
+            return np.repeat(points, whole, axis=0)
+        return np.repeat([*points, rest @ points / rest.sum()], [*whole, missing], axis=0)
+
+
+@dataclass(eq=False)
+class Optimum:
+    """The restricted master's optimum. Its value bounds nothing until pricing agrees."""
+
+    value: float
+    mix: Mix
+    prices: Floats  # per linking row, then per `SumBound` of the region
+    convexity: Floats  # per part
+    violation: float  # the artificial variables' sum
+
+
+def assignment_classes(form: Reformulation, columns: csr_array, parts: Ints) -> tuple[Ints, Ints]:
+    """Sort points by part and integer values: a member of each class, and each point's class.
+
+    Values are told apart by a hash, which is good enough for the heuristics that use this.
+    """
+    keys = np.c_[parts, columns @ form.integer_hash]
+    _, first, classes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return first, classes.ravel()
+
+
+def dense_rows(columns: csr_array, chosen: Ints, span: slice) -> Floats:
+    points = np.zeros((len(chosen), span.stop - span.start))
+    for point, k in zip(points, chosen.tolist(), strict=True):
+        entries = slice(columns.indptr[k], columns.indptr[k + 1])
+        point[columns.indices[entries] - span.start] = columns.data[entries]
+    return points

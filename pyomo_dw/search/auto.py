@@ -1,0 +1,97 @@
+"""`auto`: HiGHS and branch-and-price side by side, sharing solutions and bounds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+
+from pyomo_dw.clock import Clock, Stopped
+from pyomo_dw.pricing.highs import SolverFailure
+from pyomo_dw.search.context import Context
+from pyomo_dw.search.monolithic import METHOD as HIGHS
+from pyomo_dw.search.progress import ROUNDING, Progress
+from pyomo_dw.search.result import Status
+from pyomo_dw.search.rival import Rival
+
+_TICK = 0.01  # seconds between looks at the race
+_DETECTION_GRACE = 0.25  # how long a solved model waits to be told its structure
+_SLICE = 1.5  # of time-sharing on a single core
+_LEAD = 4.0  # the ratio of the two gaps that makes a leader
+
+
+class Race:
+    """Each side has a clock of its own, so that it can be paused or stopped alone."""
+
+    def __init__(
+        self, progress: Progress, rival: Rival, clocks: tuple[Clock, Clock], threads: int
+    ) -> None:
+        self._progress, self._rival, self._threads = progress, rival, threads
+        self._highs_clock, self._clock = clocks
+        self._best_gap, self._improved_at = math.inf, 0.0
+
+    def run(self, decompose: Callable[[], Status], context: Callable[[], Context | None]) -> Status:
+        with ThreadPoolExecutor(2, "dw-race") as pool:
+            highs, ours = pool.submit(self._rival.solve), pool.submit(decompose)
+            try:
+                status = self._referee([highs, ours], context)
+                if not self._progress.is_announced:
+                    self._clock.paused = False
+                    while (
+                        not (ours.done() or self._progress.is_announced)
+                        and self._clock.elapsed() < _DETECTION_GRACE
+                    ):
+                        wait([ours], _TICK / 5)
+                return status
+            finally:
+                self._highs_clock.stop()
+                self._clock.stop()
+
+    def _referee(
+        self, running: list[Future[Status]], context: Callable[[], Context | None]
+    ) -> Status:
+        progress, statuses = self._progress, []
+        failure: SolverFailure | None = None
+        while running and not (progress.is_settled() and not progress.is_lp):
+            for ended in wait(running, _TICK, FIRST_COMPLETED).done:
+                running.remove(ended)
+                try:
+                    statuses.append(ended.result())
+                except Stopped:
+                    statuses.append(Status.TIME_LIMIT)
+                except SolverFailure as error:
+                    failure = error
+            if Status.OPTIMAL in statuses and progress.is_settled(ROUNDING):
+                return Status.OPTIMAL
+            self._share_cores(context(), both=len(running) == 2)
+        if failure is not None and not progress.is_settled():
+            raise failure
+        limits = [s for s in (Status.TIME_LIMIT, Status.NODE_LIMIT) if s in statuses]
+        return limits[0] if limits else Status.OPTIMAL
+
+    def _share_cores(self, context: Context | None, both: bool) -> None:
+        leading = both and context is not None and self._decomposition_leads(context)
+        highs_pauses = self._clock.paused = False
+        if both and context is not None and self._threads == 1:
+            ours = self._clock.elapsed() % _SLICE < _SLICE * (0.8 if leading else 0.3)
+            highs_pauses, self._clock.paused = ours, not ours
+        elif context is not None:
+            highs_pauses = leading and context.pricing.is_parallel
+            taken = max(self._threads // 2, 1) if both and not highs_pauses else 0
+            context.pricing.active_threads = self._threads - taken
+        self._rival.steer(highs_pauses)
+
+    def _decomposition_leads(self, context: Context) -> bool:
+        """Whether its gap is far smaller than that of HiGHS, and still shrinking."""
+        progress, now = self._progress, self._clock.elapsed()
+        ours = progress.objective - progress.bounds.get(context.method, -math.inf)
+        theirs = progress.objective - progress.bounds.get(HIGHS, -math.inf)
+        if ours < 0.8 * self._best_gap:
+            self._best_gap, self._improved_at = ours, now
+        if not context.generation.rounds:
+            # The first round is all that stands between the blocks and a first solution.
+            self._improved_at = now
+            return now > 1.0 and HIGHS not in progress.objectives
+        if now > 2.0 * self._improved_at + 1.0:
+            return False
+        return math.isfinite(ours) and (HIGHS not in progress.objectives or _LEAD * ours < theirs)

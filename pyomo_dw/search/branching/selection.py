@@ -1,0 +1,101 @@
+"""Choose how to branch: pseudocosts, made reliable by probing the restricted master."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+
+from pyomo_dw.master.solution import Mix, Optimum
+from pyomo_dw.model.problem import TOLERANCE
+from pyomo_dw.pricing.region import Region
+from pyomo_dw.search.branching import continuous, ryan_foster, splitting, variables
+from pyomo_dw.search.branching.candidate import Candidate
+from pyomo_dw.search.context import Context
+
+# The first rule with a candidate branches. `variables` and `splitting` together are complete.
+_RULES = (variables.candidates, ryan_foster.candidates, splitting.candidates, continuous.spatial)
+_RESOURCE_DEPTH = 40  # branching on continuous quantities alone might never end
+_PROBES = 10
+_PROBE_ITERATIONS = 60
+_RELIABLE = 2  # observations of each branch
+
+
+def candidates(mix: Mix, depth: int, tolerance: float = TOLERANCE) -> list[Candidate]:
+    rules = (continuous.resources, *_RULES) if depth < _RESOURCE_DEPTH else _RULES
+    return next((found for rule in rules if (found := rule(mix, tolerance))), [])
+
+
+class Pseudocosts:
+    """The mean rise of the bound per unit that a decision moved the mix."""
+
+    def __init__(self) -> None:
+        self._seen: dict[tuple[Hashable, bool], tuple[float, int]] = {}
+
+    def update(self, candidate: Candidate, up: bool, rise: float) -> None:
+        rate = max(rise, 0.0) / max(_distance(candidate, up), 1e-3)
+        for key in (candidate.key, ("kind", candidate.kind), "all"):
+            total, count = self._seen.get((key, up), (0.0, 0))
+            self._seen[key, up] = total + rate, count + 1
+
+    def is_reliable(self, candidate: Candidate) -> bool:
+        counts = (self._seen.get((candidate.key, up), (0.0, 0))[1] for up in (False, True))
+        return min(counts) >= _RELIABLE
+
+    def rise(self, candidate: Candidate, up: bool) -> float:
+        # A kind that was never tried is rated highly, so that it will be.
+        for key, optimism in ((candidate.key, 1.0), (("kind", candidate.kind), 1.0), ("all", 3.0)):
+            if (key, up) in self._seen:
+                total, count = self._seen[key, up]
+                return optimism * total / count * _distance(candidate, up)
+        return _distance(candidate, up)
+
+
+def _distance(candidate: Candidate, up: bool) -> float:
+    return 1.0 - candidate.fraction if up else candidate.fraction
+
+
+def _score(down: float, up: float) -> float:
+    return max(down, 1e-6) * max(up, 1e-6)
+
+
+def select(
+    context: Context,
+    found: list[Candidate],
+    region: Region,
+    optimum: Optimum,
+    pseudocosts: Pseudocosts,
+) -> Candidate:
+    """The candidate expected to raise both children's bounds most. Probing moves the master."""
+    found = sorted(
+        found, key=lambda c: -_score(pseudocosts.rise(c, False), pseudocosts.rise(c, True))
+    )
+    shortlist = _shortlist(found)
+    if len(found) == 1 or not context.uses("probing") or pseudocosts.is_reliable(found[0]):
+        return found[0]
+    master, start = context.master, context.master.snapshot()
+    layout, sums = master.region.layout, master.region.sums
+    ceiling = context.progress.cutoff() - optimum.value
+    ceiling = ceiling if math.isfinite(ceiling) else 1.0 + abs(optimum.value)
+
+    def probe(candidate: Candidate, up: bool) -> float:
+        child = candidate.child(region, up)
+        if (
+            child.layout is layout is master.region.layout
+            and child.sums is sums is master.region.sums
+        ):
+            master.narrow(child)
+        else:
+            master.load(child, start)
+        rise = master.estimate(_PROBE_ITERATIONS) - optimum.value
+        # Without new columns the rise is overstated, the more so the larger it is.
+        return (
+            ceiling * rise / (ceiling + rise) if 0 < rise < math.inf else min(max(rise, 0), ceiling)
+        )
+
+    return max(shortlist, key=lambda c: _score(probe(c, False), probe(c, True)))
+
+
+def _shortlist(ranked: list[Candidate]) -> list[Candidate]:
+    """The best few, and the best of each kind."""
+    leaders = list({c.kind: c for c in reversed(ranked)}.values())[-_PROBES // 2 :]
+    return list({c.key: c for c in ranked[:_PROBES] + leaders}.values())

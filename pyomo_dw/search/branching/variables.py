@@ -1,0 +1,35 @@
+"""Branching on an original integer variable, or on its sum over identical blocks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pyomo_dw.master.solution import Mix
+from pyomo_dw.pricing.region import Region, SumBound
+from pyomo_dw.search.branching.candidate import Candidate, bound_child, most_fractional
+
+
+def candidates(mix: Mix, tolerance: float) -> list[Candidate]:
+    form, layout = mix.form, mix.region.layout
+    totals = np.bincount(layout.compact, mix.totals).astype(float)
+    grouped = form.root.layout.multiplicity > 1
+    # A sum with no cost, such as an item's surplus, can move without the bound noticing.
+    eligible = form.integer & (~grouped | (form.cost != 0))
+    found = []
+    for j in most_fractional(np.where(eligible, totals, 0.0), tolerance).tolist():
+        below = math.floor(totals[j])
+        if grouped[j] and abs(totals[j] - round(totals[j])) <= 1e-5:
+            continue  # a master row holds only to the LP's tolerance
+        if grouped[j] or mix.region.lower[j] <= below < mix.region.upper[j]:
+            child = partial(_sum_child if grouped[j] else bound_child, j, below, below + 1)
+            found.append(Candidate(j, form.kinds[j], totals[j] - below, child))
+    return found
+
+
+def _sum_child(variable: int, below: float, above: float, region: Region, up: bool) -> Region:
+    row = SumBound(variable, above, np.inf) if up else SumBound(variable, -np.inf, below)
+    return replace(region, sums=(*region.sums, row))

@@ -1,0 +1,126 @@
+"""Diving with limited backtracking (Sadykov, Vanderbeck, Pessoa, Tahiri and Uchoa, 2019).
+
+Give blocks the integer values of the heaviest columns, generate columns for the rest, and repeat.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_dw.master.generation import Relaxation
+from pyomo_dw.master.restricted import Snapshot
+from pyomo_dw.master.solution import Mix, assignment_classes, dense_rows
+from pyomo_dw.model.problem import Floats, Ints
+from pyomo_dw.pricing.region import Region, ranges
+from pyomo_dw.search.context import Context, NodeGoal
+from pyomo_dw.search.heuristics.sub_mip import sub_mip
+
+_WHOLE = 1.0 - 1e-6
+
+
+class _DiveGoal(NodeGoal):
+    def slack(self, value: float) -> float:
+        tolerance = self.context.progress.tolerance(value)
+        return max(tolerance, 0.1 * self.room(value), self.rounding_slack(value))
+
+
+@dataclass(eq=False)
+class _State:
+    relaxation: Relaxation
+    mix: Mix
+    start: Snapshot | None
+    tabu: frozenset[int]  # columns that an earlier branch has tried
+
+
+def dive(context: Context, relaxation: Relaxation, discrepancies: int, work: float) -> None:
+    """Dive from the master's region. After the first descent, stop when `work` is spent."""
+    assert relaxation.optimum is not None
+    deadline, floor = context.work + work, relaxation.bound
+    state: _State | None = _State(
+        relaxation, relaxation.optimum.mix, context.master.snapshot(), frozenset()
+    )
+    alternatives: list[_State] = []
+    while state is not None and floor < context.progress.cutoff():
+        state = _descend(context, state, alternatives, discrepancies)
+        alternatives = [s for s in alternatives if s.relaxation.bound < context.progress.cutoff()]
+        if state is None and alternatives and context.work < deadline:
+            # A failure is undone where it happened; with a solution in hand, early choices matter.
+            state = alternatives.pop(-1 if context.progress.x is None else 0)
+            context.master.load(state.mix.region, state.start)
+
+
+def _descend(
+    context: Context, state: _State, alternatives: list[_State], discrepancies: int
+) -> _State | None:
+    mix, master = state.mix, context.master
+    chosen, members = _choose(context, mix, state.tabu)
+    if not len(chosen):
+        _finish(context, state.relaxation)
+        return None
+    if len(state.tabu) < discrepancies and mix.weights[chosen[-1]] < _WHOLE:
+        tabu = state.tabu | {int(mix.ids[chosen[-1]])}
+        alternatives.append(_State(state.relaxation, mix, state.start, tabu))
+    region = context.form.propagate(_fixed(context, mix, chosen, members))
+    if region is None:
+        return None
+    master.narrow(region)
+    exact = not context.generation.is_costly
+    parent = state.relaxation
+    relaxation = context.generation.solve(
+        _DiveGoal(context), parent.certificate, parent.bound, exact
+    )
+    if relaxation.optimum is None or relaxation.optimum.value >= context.progress.cutoff():
+        return None
+    return _State(relaxation, relaxation.optimum.mix, master.snapshot(), state.tabu)
+
+
+def _choose(context: Context, mix: Mix, tabu: frozenset[int]) -> tuple[Ints, Ints]:
+    """Positions in the mix whose integer values to fix, and for how many members each."""
+    region, layout, form = mix.region, mix.region.layout, context.form
+    undecided = layout.total((region.lower < region.upper) & form.integer[layout.compact]) > 0
+    points = np.flatnonzero(undecided[mix.parts] & ~mix.pool.is_ray[mix.ids])
+    first, classes = assignment_classes(form, mix.columns[points], mix.parts[points])
+    weights, first = np.bincount(classes, mix.weights[points], len(first)), points[first]
+    if (np.abs(weights - np.round(weights)) < 1 - _WHOLE).all():
+        return first[:0], first[:0]
+    # Leaving a block idle decides little and closes many doors, so that comes last.
+    allowed = ~np.isin(mix.ids[first], list(tabu))
+    busy = allowed & (mix.columns[first] @ form.integer_hash != 0)
+    allowed = busy if busy.any() else allowed
+    whole = np.flatnonzero(allowed & (weights >= _WHOLE))
+    if len(whole):
+        return first[whole], np.floor(weights[whole] + 1 - _WHOLE).astype(int)
+    order = np.flatnonzero(allowed)[np.argsort(-weights[allowed], kind="stable")]
+    # With many blocks to go, take several that are nearly decided at once.
+    several = order[: len(np.unique(mix.parts[first[weights < _WHOLE]])) // 8]
+    several = several[weights[several] > 0.7]
+    picked = several[::-1] if len(several) else order[:1]
+    return first[picked], np.ones(len(picked), dtype=int)
+
+
+def _fixed(context: Context, mix: Mix, chosen: Ints, members: Ints) -> Region:
+    region, parts = mix.region, []
+    values: list[Floats] = []
+    for position, count in zip(chosen.tolist(), members.tolist(), strict=True):
+        part = mix.parts[position]
+        if part not in parts:
+            region, own = region.split(part, min(count, region.layout.count[part]))
+            span = region.layout.span(region.layout.group[part])
+            values.append(dense_rows(mix.columns, np.array([position]), span)[0])
+            parts.append(own)
+    layout = region.layout
+    variables = ranges(layout.start[parts], np.diff(layout.start)[parts])
+    integer = context.form.integer[layout.compact[variables]]
+    point = np.concatenate(values)[integer]
+    return region.narrowed(variables[integer], point, point)
+
+
+def _finish(context: Context, relaxation: Relaxation) -> None:
+    optimum = relaxation.optimum
+    assert optimum is not None
+    if optimum.mix.is_integral:
+        context.polish(optimum.mix.deal(rounding=True))
+    elif context.form.integer[: len(optimum.mix.master_only)].any():
+        sub_mip(context, optimum, nodes=100)  # only master variables are still fractional

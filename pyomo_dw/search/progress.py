@@ -1,0 +1,133 @@
+"""The incumbent and the global bound, which every method of one solve shares."""
+
+from __future__ import annotations
+
+import math
+import threading
+
+import numpy as np
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.model.problem import TOLERANCE, Floats, Problem
+from pyomo_dw.pricing.packing import common_step
+from pyomo_dw.search.result import Listener, Step, relative_gap
+from pyomo_dw.search.settings import Settings
+from pyomo_dw.structure.split import Split
+
+_EXACT = 1e-9  # the gap asked of an LP
+ROUNDING = 1e-6  # relative: what the solvers' own tolerances may leave of a gap when a search ends
+
+
+class Progress:
+    """Thread-safe. Values are those of the scaled problem; the history's are the caller's."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        cost_scale: float,
+        settings: Settings,
+        clock: Clock,
+        listener: Listener,
+    ) -> None:
+        self.problem, self.cost_scale = problem, cost_scale
+        self._clock, self._listener, self._lock = clock, listener, threading.RLock()
+        self.is_lp = not problem.integer.any() and problem.nonlinear is None
+        self.rel_gap = min(settings.rel_gap, _EXACT) if self.is_lp else settings.rel_gap
+        self.abs_gap = settings.abs_gap * cost_scale
+        self.abs_gap = min(self.abs_gap, _EXACT) if self.is_lp else self.abs_gap
+        continuous_costs = problem.cost[~problem.integer].any()
+        self._step = None if continuous_costs or self.is_lp else common_step(problem.cost)
+
+        self.x: Floats | None = None
+        self.objective, self.bound = math.inf, -math.inf
+        self.finder = self.prover = ""  # the methods that the two came from
+        self.objectives: dict[str, float] = {}  # the best of each method
+        self.bounds: dict[str, float] = {}
+        self.split: Split | None = None
+        self.is_announced = False  # whether the search for a split has ended
+        self.rounds = self.nodes = self.columns = 0
+        self.history: list[Step] = []
+        self.notes: list[str] = []
+
+    def offer(self, x: Floats, method: str) -> bool:
+        """Make `x` the incumbent if it is better. Returns whether it is feasible."""
+        problem = self.problem
+        rounded = np.where(problem.integer, np.round(x), x)
+        if np.abs(rounded - x).max(initial=0.0) > 10 * TOLERANCE:
+            return False
+        clipped = np.clip(rounded, problem.lower, problem.upper) + 0.0
+        feasible = next((y for y in (clipped, rounded) if problem.is_feasible(y)), None)
+        if feasible is None:
+            return False
+        value = problem.objective(feasible)
+        with self._lock:
+            self.objectives[method] = min(value, self.objectives.get(method, math.inf))
+            if value < self.objective - 1e-12 * abs(value):
+                self.x, self.objective, self.finder = feasible, value, method
+                self.record(method)
+        return True
+
+    def raise_bound(self, bound: float, method: str) -> None:
+        """Take a proved bound on all solutions that are better than the incumbent."""
+        with self._lock:
+            bound = min(self.round_up(bound), self.objective)
+            self.bounds[method] = max(bound, self.bounds.get(method, -math.inf))
+            if bound > self.bound:
+                self.bound, self.prover = bound, method
+
+    def record(self, method: str) -> None:
+        with self._lock:
+            objective = self.objective / self.cost_scale
+            bound = min(self.bound / self.cost_scale, objective)
+            counts = self.columns, self.rounds, self.nodes
+            gap = relative_gap(objective, bound)
+            self.history.append(Step(self._clock.elapsed(), objective, bound, gap, *counts, method))
+            self._listener.step(self.history[-1])
+
+    def announce(self, split: Split | None) -> None:
+        with self._lock:
+            self.split, self.is_announced = split, True
+            self._listener.split(split)
+
+    def note(self, text: str) -> None:
+        with self._lock:
+            self.notes.append(text)
+            self._listener.note(text)
+
+    def tolerance(self, value: float) -> float:
+        """The gap that the user accepts at this objective value."""
+        return max(self.abs_gap, self.rel_gap * abs(value))
+
+    def is_settled(self, allowance: float = 0.0) -> bool:
+        """Whether the gap is closed, give or take a relative allowance, or infeasibility proved."""
+        if self.x is None:
+            return self.bound == math.inf
+        accepted = self.tolerance(self.objective) + allowance * (1.0 + abs(self.objective))
+        return self.objective - self.bound <= accepted
+
+    def cutoff(self, strict: bool = False) -> float:
+        """The bound at which a node can be dropped; if `strict`, without using the gap."""
+        if self.x is None:
+            return math.inf
+        target = self.objective - (0.0 if strict else (1 - 1e-9) * self.tolerance(self.objective))
+        if self._step is None:
+            return target
+        steps = math.ceil((target - self.problem.offset) / self._step - 1e-9)
+        return self.rounds_up_to(self.problem.offset + steps * self._step)
+
+    # Where the objective takes only multiples of a step, bounds round up to the next one.
+
+    def round_up(self, bound: float) -> float:
+        if self._step is None or not math.isfinite(bound):
+            return bound
+        steps = math.ceil((bound - self.problem.offset - self._noise(bound)) / self._step)
+        return self.problem.offset + steps * self._step
+
+    def rounds_up_to(self, value: float) -> float:
+        """The least bound that rounding lifts to `value` or, noise aside, beyond."""
+        if self._step is None:
+            return value
+        return self.round_up(value) - self._step + 2.0 * self._noise(value)
+
+    def _noise(self, value: float) -> float:
+        return (self._step or 0.0) * 1e-4 + min(1e-9 * abs(value), 0.2 * (self._step or 0.0))

@@ -1,0 +1,154 @@
+"""Branch-and-price: a best-bound tree with column generation at every node."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from dataclasses import dataclass
+
+from pyomo_dw.master.generation import Relaxation
+from pyomo_dw.master.lagrangian import Certificate
+from pyomo_dw.master.restricted import Snapshot
+from pyomo_dw.master.solution import Optimum
+from pyomo_dw.pricing.region import Region
+from pyomo_dw.search.branching.candidate import Candidate
+from pyomo_dw.search.branching.selection import Pseudocosts, candidates, select
+from pyomo_dw.search.context import Context, NodeGoal
+from pyomo_dw.search.fixing import fix
+from pyomo_dw.search.heuristics.schedule import Schedule
+from pyomo_dw.search.result import Status
+from pyomo_dw.search.root import solve_root
+
+
+@dataclass(frozen=True, eq=False)
+class _Parent:
+    """What two open siblings share."""
+
+    region: Region
+    start: Snapshot | None
+    certificate: Certificate
+    bound: float
+    value: float
+    depth: int
+    candidate: Candidate
+
+
+class Tree:
+    def __init__(self, context: Context) -> None:
+        self._context, self._progress = context, context.progress
+        self._open: list[tuple[float, int, int, _Parent, bool]] = []
+        self._order = itertools.count()
+        self._closed = math.inf  # the least bound of a node that was dropped
+        self._pseudocosts, self._heuristics = Pseudocosts(), Schedule(context)
+        self._nodes = 1
+
+    def search(self) -> Status:
+        """Why the search ended; the incumbent and the bound are in the progress."""
+        context, progress, limit = self._context, self._progress, self._context.settings.node_limit
+        relaxation = solve_root(context)
+        if context.uses("heuristics") and not progress.is_lp:
+            self._heuristics.run_all(relaxation)
+        self._finish(relaxation, depth=0)
+        while True:
+            least = self._open[0][0] if self._open else math.inf
+            progress.raise_bound(min(least, self._closed), context.method)
+            progress.nodes = self._nodes
+            context.record()
+            if not self._open or progress.is_settled():
+                return Status.OPTIMAL
+            if limit is not None and self._nodes >= limit:
+                return Status.NODE_LIMIT
+            self._visit(*heapq.heappop(self._open)[3:])
+
+    def _visit(self, parent: _Parent, up: bool) -> None:
+        context = self._context
+        context.clock.check()
+        if parent.bound >= self._progress.cutoff():
+            self._drop(parent.bound)
+            return
+        self._nodes += 1
+        region = context.form.propagate(parent.candidate.child(parent.region, up))
+        if region is None:
+            return
+        context.master.load(region, parent.start)
+        context.share_incumbent()
+        relaxation = context.generation.solve(NodeGoal(context), parent.certificate, parent.bound)
+        value = relaxation.bound if relaxation.optimum is None else relaxation.optimum.value
+        value = min(value, self._progress.objective)
+        if math.isfinite(value):
+            self._pseudocosts.update(parent.candidate, up, value - parent.value)
+        if context.uses("heuristics"):
+            self._heuristics.run_due(relaxation)
+        self._finish(relaxation, parent.depth + 1)
+
+    def _finish(self, relaxation: Relaxation, depth: int) -> None:
+        """Drop the node in the master, or branch on it."""
+        context, master = self._context, self._context.master
+        while (optimum := self._worth_branching(relaxation)) is not None:
+            region: Region | None = master.region
+            if context.uses("fixing"):
+                region = fix(context, master.region, relaxation.certificate)
+            if region is None:
+                return
+            cutoff, mix = self._progress.cutoff(), optimum.mix
+            survives = region.admits(mix.columns, mix.parts, mix.pool.is_ray[mix.ids]).all()
+            own = mix.master_only
+            survives &= (
+                abs(own - own.clip(region.lower[: len(own)], region.upper[: len(own)])) < 1e-6
+            ).all()
+            if survives and (optimum.value < cutoff or relaxation.stalled):
+                found = self._candidates(optimum, depth)
+                if found:
+                    self._branch(found, region, relaxation, optimum, depth)
+                    return
+                if self._progress.cutoff() == cutoff:
+                    break
+            # Fixing cut the mix off, or a new incumbent has put the node within reach of pruning.
+            if region is not master.region:
+                master.narrow(region)
+            goal = NodeGoal(context)
+            relaxation = context.generation.solve(goal, relaxation.certificate, relaxation.bound)
+        self._drop(relaxation.bound)
+
+    def _worth_branching(self, relaxation: Relaxation) -> Optimum | None:
+        optimum, cutoff = relaxation.optimum, self._progress.cutoff()
+        if optimum is None or relaxation.bound >= cutoff:
+            return None
+        # Where pricing proves too little, its columns are the only guide. The bound stays weak.
+        return None if relaxation.stalled and optimum.value >= cutoff else optimum
+
+    def _candidates(self, optimum: Optimum, depth: int) -> list[Candidate]:
+        """None are needed once the mix has yielded a solution as good as itself."""
+        found = candidates(optimum.mix, depth)
+        if found and not optimum.mix.is_integral:
+            return found
+        self._context.polish(optimum.mix.deal(rounding=True))
+        if optimum.value >= self._progress.cutoff():
+            return []
+        # A weight too small to count as fractional can still leak through a big-M row.
+        return found or candidates(optimum.mix, depth, tolerance=1e-11)
+
+    def _branch(
+        self,
+        found: list[Candidate],
+        region: Region,
+        relaxation: Relaxation,
+        optimum: Optimum,
+        depth: int,
+    ) -> None:
+        start = self._context.master.snapshot()
+        chosen = select(self._context, found, region, optimum, self._pseudocosts)
+        bound = relaxation.bound
+        parent = _Parent(region, start, relaxation.certificate, bound, optimum.value, depth, chosen)
+        # Among equal bounds go deeper, and up first: that is where solutions are.
+        for up in (True, False):
+            entry = (self._progress.round_up(bound), -depth, next(self._order), parent, up)
+            heapq.heappush(self._open, entry)
+
+    def _drop(self, bound: float) -> None:
+        self._closed = min(self._closed, bound)
+
+
+def branch_and_price(context: Context) -> Status:
+    return Tree(context).search()
