@@ -16,6 +16,7 @@ from pyomo_dw.model.compile import compile_model
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.structure import decfile, manual, naming
 from pyomo_dw.structure.copies import copy_linking_variables
+from pyomo_dw.structure.hints import model_of
 from pyomo_dw.structure.identical import identical_groups
 from pyomo_dw.structure.score import Candidate
 from pyomo_dw.structure.split import SHARED, Split
@@ -59,6 +60,7 @@ class Decomposition:
         candidates: Sequence[Candidate] = (),
     ) -> None:
         self._compiled = compiled
+        self._model = model_of(compiled.objective)  # components hold their model only weakly
         self._split = split
         self._origin = origin  # where the split came from, or why there is none
         self._candidates = candidates[: 1 + _RUNNERS_UP]

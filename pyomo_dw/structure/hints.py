@@ -9,6 +9,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyomo.core import ConstraintList
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
+from pyomo.core.kernel.base import ICategorizedObject
+from pyomo.core.kernel.block import IBlock
 
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.problem import Ints
@@ -40,11 +45,13 @@ class Hints:
         by_depth: dict[Hashable, dict[int, Hashable]] = defaultdict(dict)
         by_set: dict[Hashable, dict[int, Hashable]] = defaultdict(dict)
         indexing = Indexing()
-        for row, constraint in enumerate(constraints):
-            for depth, block in enumerate(enclosing_blocks(constraint)[:2]):
-                by_depth[depth][row] = id(block)
-            for index_set, element in indexing.elements(constraint):
-                by_set[id(index_set)].setdefault(row, element)
+        for rows in _rows_by_component(constraints):
+            for depth, block in enumerate(enclosing_blocks(constraints[rows[0]])[:2]):
+                by_depth[depth].update(dict.fromkeys(rows, id(block)))
+            if not _is_list(constraints[rows[0]]):
+                for row in rows:
+                    for index_set, element in indexing.elements(constraints[row]):
+                        by_set[id(index_set)].setdefault(row, element)
         found = [*by_depth.values(), *sorted(by_set.values(), key=len, reverse=True)]
         for groups in found[:_GROUPINGS]:
             if len(groups) >= len(constraints) / 10:
@@ -63,55 +70,82 @@ def stem(name: str) -> str:
 
 
 def family_names(compiled: Compiled) -> list[str]:
-    """Per row, its component's name without indices; the stem of its own in a flat list."""
-    stems: dict[int, str] = {}
-    names = []
-    for constraint in compiled.constraints:
-        component = _component(constraint)
-        if id(component) not in stems:
-            stems[id(component)] = stem(getattr(component, "local_name", None) or "")
-        names.append(stems[id(component)])
-    return names if len(stems) > 1 else [stem(name) for name in compiled.row_names()]
+    """Per row, its component's name without indices; for a file's rows, their own stems."""
+    constraints = compiled.constraints
+    families = _rows_by_component(constraints)
+    if len(families) == 1 and not _is_list(constraints[0]):
+        return [stem(name) for name in compiled.row_names()]
+    names = np.empty(len(constraints), dtype=object)
+    for rows in families:
+        names[rows] = stem(_component(constraints[rows[0]]).local_name or "")
+    return names.tolist()
+
+
+def _rows_by_component(constraints: list[Any]) -> list[list[int]]:
+    rows = defaultdict(list)
+    for row, constraint in enumerate(constraints):
+        rows[id(_component(constraint))].append(row)
+    return list(rows.values())
+
+
+def _is_list(constraint: Any) -> bool:
+    """A ConstraintList's indices only count its rows."""
+    return isinstance(_component(constraint), ConstraintList)
+
+
+def is_block(item: Any) -> bool:
+    return isinstance(item, BlockData | IBlock)
 
 
 def enclosing_blocks(member: Any) -> list[Any]:
-    """The blocks or kernel containers around a component, outermost first, without the model."""
-    blocks = []
+    """The blocks around a component, outermost first, without the model."""
+    return [ancestor for ancestor in _ancestors(member) if is_block(ancestor)][-2::-1]
+
+
+def model_of(member: Any) -> Any:
+    return [member, *_ancestors(member)][-1]
+
+
+def _ancestors(member: Any) -> Iterator[Any]:
     while member is not None:
-        member = member.parent_block() if hasattr(member, "parent_block") else member.parent
-        if hasattr(member, "component_objects") or hasattr(member, "child_ctypes"):
-            blocks.append(member)
-    return blocks[-2::-1]
+        if isinstance(member, ICategorizedObject):
+            member = member.parent
+        else:  # a component deleted since it was compiled has lost its parent
+            member = None if member.parent_component() is None else member.parent_block()
+        if member is not None:
+            yield member
 
 
 def _component(member: Any) -> Any:
     """The indexed component, or the kernel container, that `member` is an element of."""
-    if hasattr(member, "parent_component"):
-        return member.parent_component()
-    parent = getattr(member, "parent", None)
-    return member if hasattr(parent, "child_ctypes") else parent
+    if isinstance(member, ICategorizedObject):
+        return member if is_block(member.parent) else member.parent
+    return member.parent_component()
 
 
 class Indexing:
     """Reads which element of which set a variable or constraint is indexed by."""
 
     def __init__(self) -> None:
-        self._layouts: dict[int, list[tuple[Any, slice]]] = {}
+        self._known: dict[int, tuple[list, list]] = {}  # per component: its layout, its block's
         self._unnamed: dict[frozenset, Any] = {}
 
     def elements(self, member: Any) -> list[tuple[Any, tuple]]:
         """Each set that indexes `member` or a block around it, with the element."""
-        found = []
-        while hasattr(member, "parent_component"):
-            component = member.parent_component()
-            if component is not None and component.is_indexed():
-                if id(component) not in self._layouts:
-                    self._layouts[id(component)] = self._layout(component.index_set(), 0)
-                index = member.index()
-                index = index if isinstance(index, tuple) else (index,)
-                found += [(subset, index[part]) for subset, part in self._layouts[id(component)]]
-            member = member.parent_block()
-        return found
+        if (
+            not isinstance(member, ComponentData)
+            or (component := member.parent_component()) is None
+        ):
+            return []
+        if id(component) not in self._known:
+            layout = self._layout(component.index_set(), 0) if component.is_indexed() else []
+            self._known[id(component)] = layout, self.elements(member.parent_block())
+        layout, outer = self._known[id(component)]
+        if not layout:
+            return outer
+        index = member.index()
+        index = index if isinstance(index, tuple) else (index,)
+        return [(subset, index[part]) for subset, part in layout] + outer
 
     def _layout(self, index_set: Any, start: int) -> list[tuple[Any, slice]]:
         layout = []

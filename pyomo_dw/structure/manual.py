@@ -7,12 +7,14 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import IndexedBlock
+from pyomo.core.base.component import ComponentBase
 
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.problem import Ints
 from pyomo_dw.structure.coupling import Coupling
-from pyomo_dw.structure.hints import Indexing, enclosing_blocks, labels
+from pyomo_dw.structure.hints import Indexing, enclosing_blocks, is_block, labels, model_of
 from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
 
 
@@ -122,26 +124,25 @@ def carried_over(old: Compiled, split: Split, new: Compiled) -> Split:
     return checked(new, row_block)
 
 
-def _is_block(item: Any) -> bool:
-    return hasattr(item, "component_data_objects") or hasattr(item, "child_ctypes")
-
-
 def _each_block(blocks: Any) -> Iterator[Any]:
     """An indexed Block stands for its elements, alone or in a list."""
-    for item in [blocks] if _is_block(blocks) else _items(blocks):
-        if _is_block(item) and hasattr(item, "is_indexed") and item.is_indexed():
+    for item in [blocks] if is_block(blocks) else _items(blocks):
+        if isinstance(item, IndexedBlock):
             yield from (block for block in item.values() if block.active)
         else:
             yield item
 
 
+def _is_collection(item: Any) -> bool:
+    if isinstance(item, ComponentBase):
+        return item.is_indexed()
+    return isinstance(item, Iterable) and not isinstance(item, str)
+
+
 def _items(collection: Any) -> Iterable[Any]:
-    indexed = hasattr(collection, "is_indexed") and collection.is_indexed()
-    if indexed or isinstance(collection, Mapping):
-        return collection.values()
-    if isinstance(collection, Iterable) and not hasattr(collection, "is_indexed"):
-        return collection
-    raise InputError(f"expected a collection, not {getattr(collection, 'name', collection)}")
+    if not _is_collection(collection):
+        raise InputError(f"expected a collection, not {getattr(collection, 'name', collection)}")
+    return collection.values() if isinstance(collection, ComponentBase | Mapping) else collection
 
 
 class _Finder:
@@ -152,7 +153,7 @@ class _Finder:
         self._noun = noun
         self._names = compiled.row_names if is_row else compiled.col_names
         self._named: dict[str, int] = {}
-        self._model = _model_of(compiled.objective)
+        self._model = model_of(compiled.objective)
         self._found: dict[int, list[int]] = defaultdict(list)
         for position, member in enumerate(compiled.constraints if is_row else compiled.variables):
             for holder in (member, *enclosing_blocks(member)):
@@ -165,32 +166,29 @@ class _Finder:
         if item is not None and id(item) in self._found:
             yield from self._found[id(item)]
         elif isinstance(item, str):
-            self._named = self._named or {name: k for k, name in enumerate(self._names())}
-            if item not in self._named:
-                raise InputError(f"the model has no active {self._noun} named {item}")
-            yield self._named[item]
-        elif item.is_indexed() if hasattr(item, "is_indexed") else isinstance(item, Iterable):
+            yield from self._by_name(item)
+        elif _is_collection(item):
             for member in _items(item):
                 yield from self._walk(member)
         elif not self._left_out(item):
             name = getattr(item, "name", repr(item))
             raise InputError(f"{name} is not a {self._noun} of this model")
 
+    def _by_name(self, name: str) -> Iterable[int]:
+        self._named = self._named or {name: k for k, name in enumerate(self._names())}
+        if name in self._named:
+            return [self._named[name]]
+        if (family := getattr(self._model, name, None)) is None:
+            raise InputError(f"the model has no active {self._noun} named {name}")
+        return self._walk(family)
+
     def _left_out(self, item: Any) -> bool:
         """Whether `item` is the model's own, but deactivated, constant, fixed or unused."""
-        if not hasattr(item, "ctype") or _model_of(item) is not self._model:
+        if not hasattr(item, "ctype") or model_of(item) is not self._model:
             return False
         if self._noun == "variable":
             return hasattr(item, "fixed")
-        return hasattr(item, "body") or _is_block(item) or not item.active
-
-
-def _model_of(member: Any) -> Any:
-    if hasattr(member, "model"):
-        return member.model()
-    while member.parent is not None:
-        member = member.parent
-    return member
+        return hasattr(item, "body") or is_block(item) or not item.active
 
 
 def _element_reader(index_set: Any) -> Callable[[Any], tuple | None]:

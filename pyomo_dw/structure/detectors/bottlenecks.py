@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from pyomo_dw.model.problem import Bools, Floats
-from pyomo_dw.structure.coupling import Cut
+from pyomo_dw.structure.coupling import LARGEST_SHARE, Coupling, Cut
 from pyomo_dw.structure.detectors.evidence import Evidence
 
 _ROUNDS = 10
@@ -34,11 +34,9 @@ def _bottlenecks(evidence: Evidence, among: Bools) -> Iterator[Cut]:
     graph = coupling.graph.copy()
     random = np.random.default_rng(0)
     removed = np.zeros(coupling.n_nodes, dtype=bool)
-    cut, found = coupling.cut(removed), 0
+    size, found = _largest(coupling, coupling.cut(removed)), 0
     for _ in range(_ROUNDS):
         evidence.clock.check()
-        largest = np.bincount(cut.component, coupling.size).argmax()
-        size = np.where(cut.component == largest, coupling.size, 0.0)
         roots = random.choice(coupling.n_nodes, _TREES, p=size / size.sum())
         traffic = np.sum([_traffic(graph, root, size) for root in roots], axis=0)
         traffic[removed | ~(among & coupling.free)] = 0.0
@@ -50,12 +48,22 @@ def _bottlenecks(evidence: Evidence, among: Bools) -> Iterator[Cut]:
         graph.indices[np.repeat(removed, coupling.degree)] = coupling.edges(
             np.flatnonzero(removed)
         )[0]
+        reached = breadth_first_order(graph, roots[0], return_predecessors=False)
+        if coupling.size[reached].sum() > LARGEST_SHARE * coupling.size.sum():
+            continue
         cut = coupling.cut(removed)
+        size = _largest(coupling, cut)
         if coupling.separates(cut):
             yield cut
             found += 1
             if found == _CUTS:
                 return
+
+
+def _largest(coupling: Coupling, cut: Cut) -> Floats:
+    """The sizes of the nodes in the largest component, and zero elsewhere."""
+    largest = np.bincount(cut.component, coupling.size).argmax()
+    return np.where(cut.component == largest, coupling.size, 0.0)
 
 
 def _traffic(graph: csr_array, root: int, size: Floats) -> Floats:
