@@ -1,0 +1,1 @@
+"""Ordinary Pyomo models with synthetic data. Each module has `build(size, seed)`."""
