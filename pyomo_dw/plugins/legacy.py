@@ -1,0 +1,197 @@
+"""The solver in Pyomo's classic interface, which `pyomo.environ` and `pyomo solve` use.
+
+Pyomo's stock wrapper refuses option strings, log files and suffixes, and keeps one call's options
+for the next, so this one replaces it.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+from pyomo.common.collections import Bunch
+from pyomo.common.enums import SolverAPIVersion
+from pyomo.common.errors import ApplicationError
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus
+from pyomo.opt import TerminationCondition as Condition
+from pyomo.opt.results.solution import Solution
+
+from pyomo_dw.errors import InputError
+from pyomo_dw.plugins.options import as_dict
+from pyomo_dw.plugins.solver import DESCRIPTION, DantzigWolfe
+
+if TYPE_CHECKING:
+    from pyomo_dw.plugins.loader import Loader
+    from pyomo_dw.report.summary import Report
+
+_ENDINGS = {
+    "optimal": (SolverStatus.ok, Condition.optimal),
+    "infeasible": (SolverStatus.warning, Condition.infeasible),
+    "unbounded": (SolverStatus.warning, Condition.unbounded),
+    "time limit": (SolverStatus.aborted, Condition.maxTimeLimit),
+    "node limit": (SolverStatus.aborted, Condition.maxIterations),
+    "interrupted": (SolverStatus.aborted, Condition.userInterrupt),
+    "unproved": (SolverStatus.ok, Condition.feasible),
+    "error": (SolverStatus.error, Condition.error),
+}
+_SUFFIXES = ("dual", "rc")
+# Pyomo passes these to any solver. They concern problem files, and this solver writes none.
+_FILE_KEYWORDS = ("keepfiles", "solnfile", "solver_io", "file_determinism", "io_options")
+
+
+@SolverFactory.register("dw", doc=DESCRIPTION)
+class ClassicDantzigWolfe(DantzigWolfe):
+    """Returns classic results, however the solve ends, and has `options` beside `config`."""
+
+    def __init__(self, options: Any = None, solver_io: str | None = None, **config: Any) -> None:
+        super().__init__(**{"raise_exception_on_nonoptimal_result": False, **config})
+        self.options = Bunch()
+        self.set_options(options)
+
+    @classmethod
+    def api_version(cls) -> SolverAPIVersion:
+        return SolverAPIVersion.V1
+
+    def available(self, exception_flag: bool = True) -> bool:
+        found = bool(super().available())
+        if exception_flag and not found:
+            raise ApplicationError("The solver dw needs HiGHS: pip install highspy")
+        return found
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def has_capability(self, name: str) -> bool:
+        return name in ("linear", "integer", "sos1", "sos2")
+
+    def default_variable_value(self) -> None:
+        return None
+
+    def config_block(self, init: bool = False) -> Any:
+        """The options of `pyomo solve`."""
+        from pyomo.scripting.solve_config import default_config_block
+
+        return default_config_block(self, init)[0]
+
+    def set_options(self, options: Any) -> None:
+        """Add to `options`, from a mapping or from text such as "rel_gap=0.01 threads=2"."""
+        for name, value in as_dict(options).items():
+            self.options[name] = value
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        logfile: str | None = None,
+        suffixes: Iterable[str] | None = None,
+        report_timing: bool = False,
+        **keywords: Any,
+    ) -> SolverResults:
+        """Solve `model`. `options`, and any option given as a keyword, hold for this call only."""
+        named = [keywords.pop(key, None) for key in ("options", "solver_options", "options_string")]
+        given = {k: v for k, v in keywords.items() if k not in _FILE_KEYWORDS and v is not None}
+        config = self.config.overridden(self.options, *named, given)
+        wanted = _wanted_suffixes(model, suffixes or ())
+        with ExitStack() as files:
+            if logfile is not None:
+                try:
+                    log = files.enter_context(open(logfile, "w", encoding="utf-8"))
+                except OSError as error:
+                    raise InputError(f"Cannot write {logfile}: {error.strerror}.") from None
+                config.tee = [*config.tee, log]
+            report, loader = self._run(model, config, duals=bool(wanted))
+        if report_timing:
+            for phase, seconds in report.timings.items():
+                print(f"{seconds:12.2f} seconds required for {phase}")
+        if config.raise_exception_on_nonoptimal_result and report.status != "optimal":
+            raise NoOptimalSolutionError
+
+        results = _results(model, report, loader)
+        solution = None if report.objective is None else _solution(report, loader, wanted)
+        if config.load_solutions:
+            _load(model, solution, loader)
+        elif solution is not None:
+            results.solution.insert(solution)
+            results._smap = solution.symbol_map
+        return results
+
+
+def _wanted_suffixes(model: Any, patterns: Iterable[str]) -> set[str]:
+    from pyomo_dw.plugins.loader import import_suffixes
+
+    wanted = set(import_suffixes(model)).intersection(_SUFFIXES)
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        # As in Pyomo's own solvers, each is a regular expression.
+        matches = [name for name in _SUFFIXES if re.match(pattern, name)]
+        if not matches:
+            raise InputError(f"The solver dw returns the suffixes dual and rc, not '{pattern}'.")
+        wanted.update(matches)
+    return wanted
+
+
+def _results(model: Any, report: Report, loader: Loader) -> SolverResults:
+    results = SolverResults()
+    results._smap_id = None
+    solver, problem = results.solver, results.problem
+    solver.name, solver.wallclock_time = "dw", report.timings["total"]
+    solver.status, solver.termination_condition = _ENDINGS[report.status]
+    if report.status == "unproved" and report.objective is None:
+        solver.status, solver.termination_condition = SolverStatus.warning, Condition.noSolution
+    solver.termination_message = report.headline()
+    solver.statistics.branch_and_bound.number_of_created_subproblems = report.nodes
+
+    problem.name, problem.sense, problem.number_of_objectives = model.name, report.sense, 1
+    objective = report.sense * math.inf if report.objective is None else report.objective
+    interval = (report.bound, objective) if report.sense > 0 else (objective, report.bound)
+    problem.lower_bound, problem.upper_bound = interval
+    if loader.compiled is not None:
+        arrays = loader.compiled.problem
+        problem.number_of_constraints, problem.number_of_variables = arrays.matrix.shape
+        problem.number_of_nonzeros = arrays.matrix.nnz
+        problem.number_of_integer_variables = integers = int(arrays.integer.sum())
+        problem.number_of_continuous_variables = arrays.n_cols - integers
+    return results
+
+
+def _solution(report: Report, loader: Loader, suffixes: set[str]) -> Solution:
+    assert report.objective is not None and loader.compiled is not None
+    solution, symbols = Solution(), SymbolMap()
+    solution.symbol_map, solution.default_variable_value = symbols, None
+    solution.status = SolutionStatus["optimal" if report.status == "optimal" else "feasible"]
+    solution.gap = abs(report.objective - report.bound)
+
+    def fill(kind: str, entries: list[tuple[Any, dict[str, Any]]]) -> None:
+        labels = [f"{kind[0]}{k}" for k in range(len(entries))]
+        symbols.addSymbols(zip((component for component, _ in entries), labels, strict=True))
+        getattr(solution, kind).update(zip(labels, (entry for _, entry in entries), strict=True))
+
+    variables = [(variable, {"Value": value}) for variable, value in loader.values()]
+    if "rc" in suffixes and loader.has_duals:
+        costs = loader.get_reduced_costs()
+        for variable, entry in variables:
+            entry["Rc"] = costs[variable]
+    if "dual" in suffixes and loader.has_duals:
+        fill("constraint", [(row, {"Dual": dual}) for row, dual in loader.get_duals().items()])
+    fill("variable", variables)
+    fill("objective", [(loader.compiled.objective, {"Value": report.objective})])
+    return solution
+
+
+def _load(model: Any, solution: Solution | None, loader: Loader) -> None:
+    """Load the solution and file it in `model.solutions`, which `pyomo solve` saves."""
+    solutions = getattr(model, "solutions", None)  # blocks and kernel models have none
+    if hasattr(solutions, "add_solution"):
+        solutions.clear(clear_symbol_maps=False)
+        if solution is not None:
+            solutions.add_symbol_map(solution.symbol_map)
+            solutions.index = solutions.add_solution(solution, id(solution.symbol_map))
+    if solution is not None:
+        loader.load_solution()

@@ -1,0 +1,197 @@
+"""Every option, declared once. Validation, the command's help and the manual derive from here."""
+
+from __future__ import annotations
+
+import ast
+import difflib
+import os
+import pkgutil
+import re
+import shlex
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from pyomo.common.config import Bool, ConfigDict, ConfigValue
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig
+
+from pyomo_dw.errors import InputError
+
+# As in `search.settings`, which would load NumPy into every `pyomo` command. A test compares them.
+METHODS = ("auto", "branch_and_price", "price_and_branch", "lagrangian", "monolithic")
+FAST_PATHS = ("aggregation", "special_pricers", "smoothing", "heuristics", "fixing", "probing")
+
+# Each domain also takes text, which is all that a command line or Pyomo's YAML reader delivers.
+
+
+def _one_of(choices: Iterable[str]) -> Callable[[Any], str]:
+    def choice(value: Any) -> str:
+        name = str(value).strip().lower().replace("-", "_")
+        if name not in choices:
+            raise ValueError(f"choose from {', '.join(choices)}")
+        return name
+
+    return choice
+
+
+def _amount(value: Any) -> float:
+    try:
+        if float(value) >= 0 and not isinstance(value, bool):
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError("give a number that is not negative")
+
+
+def _count(value: Any) -> int:
+    if not _amount(value).is_integer():
+        raise ValueError("give a whole number")
+    return int(_amount(value))
+
+
+def _switch(value: Any) -> bool:
+    try:
+        return Bool(value)
+    except ValueError:
+        raise ValueError("give true or false") from None
+
+
+def _fast_paths(value: Any) -> tuple[str, ...]:
+    names = value if isinstance(value, list | tuple | set | frozenset) else None
+    return tuple(
+        map(_one_of(FAST_PATHS), re.findall(r"[\w-]+", str(value)) if names is None else names)
+    )
+
+
+def _path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError("give the path of a file")
+    return os.fspath(value)
+
+
+def _solvers(value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip().startswith("{"):
+        try:
+            return ast.literal_eval(value)
+        except (SyntaxError, ValueError):
+            raise ValueError("write a mapping as in Python, with quotes around names") from None
+    return value
+
+
+def _functions(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    try:
+        return pkgutil.resolve_name(value)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"give a function, or its name as module:function ({error})") from None
+
+
+class Option(NamedTuple):
+    default: Any
+    domain: Callable[[Any], Any] | None
+    metavar: str | None  # None for a switch
+    description: str
+
+
+OPTIONS = {
+    "method": Option(
+        "auto", _one_of(METHODS), "NAME", f"How to solve: one of {', '.join(METHODS)}."
+    ),
+    "rel_gap": Option(
+        1e-4, _amount, "GAP", "Stop when the proved gap is at most this share of the objective."
+    ),
+    "abs_gap": Option(1e-6, _amount, "GAP", "Stop when objective and bound are this close."),
+    "time_limit": Option(
+        None, _amount, "SECONDS", "Stop after this many seconds, compiling and detection included."
+    ),
+    "node_limit": Option(None, _count, "N", "Stop after this many nodes."),
+    "threads": Option(None, _count, "N", "Cores to use; all available ones if unset or 0."),
+    "decomposition": Option(
+        None, None, "FILE", "A Decomposition or the path of a .dec file; detected if unset."
+    ),
+    "executor": Option(
+        None, None, "ADDRESS", "A Dask client or scheduler address to price on; threads if unset."
+    ),
+    "warmstart": Option(False, _switch, None, "Start from the values now on the variables."),
+    "gdp": Option(
+        "bigm", _one_of(("bigm", "hull")), "NAME", "How disjunctions become rows: bigm or hull."
+    ),
+    "disable": Option(
+        None, _fast_paths, "NAMES", f"Accelerations to switch off, from {', '.join(FAST_PATHS)}."
+    ),
+    "pricing_solver": Option(
+        None, _solvers, "NAME", "A Pyomo solver to price with, for all blocks or per block."
+    ),
+    "pricing_function": Option(
+        None,
+        _functions,
+        "MODULE:FUNCTION",
+        "A Python function to price with, for all blocks or per block.",
+    ),
+    "state_file": Option(
+        None, _path, "FILE", "Resume from this file if it exists, and keep the solve's state in it."
+    ),
+}
+
+
+class Config(BranchAndBoundConfig):
+    """Pyomo's common options and ours. A mistake raises `InputError` as soon as it is made."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        for name, option in OPTIONS.items():
+            self._redeclare(name, ConfigValue(option.default, option.domain, option.description))
+        # Without an implicit domain, Pyomo would turn a dict or list given here into a config.
+        again = ConfigDict("The same options, by name.", None, True, ConfigValue())
+        self._redeclare("solver_options", again)
+
+    def _redeclare(self, name: str, entry: Any) -> None:
+        if name in self:
+            del self[name]
+        self.declare(name, entry)
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        if name not in self:
+            nearest = difflib.get_close_matches(str(name).lower(), [*OPTIONS, "tee"], 1, 0.0)[0]
+            raise InputError(f"Unknown option '{name}'. The nearest known one is '{nearest}'.")
+        try:
+            if option := OPTIONS.get(name):
+                unset = value is None or (isinstance(value, str) and value.lower() == "none")
+                value = option.default if unset else (option.domain or (lambda x: x))(value)
+            super().__setitem__(name, value)
+        except ValueError as error:
+            raise InputError(f"Option {name} cannot be {value!r}: {error}.") from None
+
+    def overridden(self, *layers: Any) -> Config:
+        """A copy with each layer of options laid over it in turn."""
+        config = self(preserve_implicit=True)
+        for layer in (self.solver_options, *layers):
+            for name, value in as_dict(layer).items():
+                config[name] = value
+        return config
+
+
+def as_dict(options: Any) -> dict[str, Any]:
+    """Options given as a mapping, a Pyomo config or text such as "rel_gap=0.01 threads=2"."""
+    if isinstance(options, str):
+        options = _parse(options)
+    elif not isinstance(options, Mapping | None):
+        raise InputError(f"Options must be a dict or name=value text, not {options!r}.")
+    given = dict(options.items() if options else ())
+    # Pyomo's classic name, which `pyomo solve` always passes on, if only as None.
+    if (seconds := given.pop("timelimit", None)) is not None:
+        given["time_limit"] = seconds
+    return given
+
+
+def _parse(text: str) -> dict[str, str]:
+    words = shlex.shlex(re.sub(r"\s*=\s*", "=", text), posix=True)
+    words.whitespace_split, words.escape, words.commenters = True, "", ""  # keep paths whole
+    try:
+        pairs = [word.partition("=") for word in words]
+    except ValueError:
+        raise InputError(f"A quote is not closed in the options {text!r}.") from None
+    for name, equals, _ in pairs:
+        if not equals:
+            raise InputError(f"Write each option as name=value; '{name}' has no value.")
+    return {name: value for name, _, value in pairs}

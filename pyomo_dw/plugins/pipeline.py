@@ -1,0 +1,104 @@
+"""One solve from end to end: compile, split, search, report."""
+
+from __future__ import annotations
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from pyomo_dw.clock import Clock, Stopped
+from pyomo_dw.model.compile import compile_model
+from pyomo_dw.model.compiled import Compiled
+from pyomo_dw.model.components import the_objective
+from pyomo_dw.plugins.loader import Loader
+from pyomo_dw.plugins.options import Config
+from pyomo_dw.report.log import Log
+from pyomo_dw.report.summary import Report, build_report, why_highs_finished
+from pyomo_dw.search.memory import Memory
+from pyomo_dw.search.result import Result, Status
+from pyomo_dw.search.settings import Settings
+from pyomo_dw.search.solve import solve
+from pyomo_dw.structure.decomposition import Decomposition
+from pyomo_dw.structure.detection import decompose
+from pyomo_dw.structure.split import Split
+
+
+class Pipeline:
+    def __init__(
+        self, model: Any, config: Config, clock: Clock, memory: Memory, duals: bool
+    ) -> None:
+        self._model, self._config, self._clock, self._memory = model, config, clock, memory
+        self._settings = Settings(
+            method=config.method,
+            rel_gap=config.rel_gap,
+            abs_gap=config.abs_gap,
+            node_limit=config.node_limit,
+            threads=config.threads or available_cores(),
+            disable=frozenset(config.disable or ()),
+            duals=duals,
+        )
+        self._compiled: Compiled | None = None
+        self._decomposition: Decomposition | None = None  # the user's, or else once detected
+        self._timings: dict[str, float] = {}
+
+    def run(self) -> tuple[Report, Loader]:
+        with Log(self._config.tee, self._clock, self._wrap) as log:
+            try:
+                result = self._search(log)
+            except Stopped:
+                result = Result(Status.TIME_LIMIT, "none")
+            except KeyboardInterrupt:
+                result = Result(Status.INTERRUPTED, "none")
+            report = self._report(result, log)
+            log.finish(report)
+        return report, Loader(self._model, self._compiled, result)
+
+    def _search(self, log: Log) -> Result:
+        config, clock = self._config, self._clock
+        nonlinear = config.pricing_solver is not None
+        compiled = compile_model(self._model, gdp=config.gdp, nonlinear=nonlinear, clock=clock)
+        self._compiled, self._timings["compile"] = compiled, clock.elapsed()
+        log.begin(compiled, self._settings)
+        if config.decomposition is not None:
+            self._decomposition = decompose(compiled, clock, config.decomposition)
+        self._memory.bind(compiled.row_names, compiled.col_names, self._decomposition is None)
+        start = compiled.current_values() if config.warmstart else None
+        return solve(
+            compiled.problem, self._find_split, self._settings, clock, log, start, (), self._memory
+        )
+
+    def _find_split(self, clock: Clock) -> Split | None:
+        assert self._compiled is not None
+        if self._decomposition is None:
+            self._decomposition = decompose(self._compiled, clock)
+        return self._decomposition._split
+
+    def _wrap(self, split: Split | None) -> Decomposition:
+        """The split that the search uses, which may be one remembered from an earlier solve."""
+        assert self._compiled is not None
+        if self._decomposition is None or self._decomposition._split is not split:
+            self._decomposition = Decomposition.from_split(self._compiled, split)
+        return self._decomposition
+
+    def _report(self, result: Result, log: Log) -> Report:
+        compiled, found = self._compiled, self._decomposition
+        sign = compiled.sign if compiled else int(the_objective(self._model).sense)
+        if result.method == "monolithic" and self._settings.method != "monolithic":
+            for note in why_highs_finished(result, found, sign):
+                result.notes.append(note)
+                log.note(note)
+        decomposition = None if result.split is None else self._wrap(result.split)
+        total = self._clock.elapsed()
+        result.timings = {"compile": total, **self._timings, **result.timings, "total": total}
+        return build_report(result, sign, decomposition, [])
+
+
+def available_cores() -> int:
+    """The cores this process may run on, within a container's CPU quota if it has one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores or 1, math.ceil(quota / period))
+    return cores or 1
