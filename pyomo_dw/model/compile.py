@@ -3,41 +3,94 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pyomo.core import Constraint, SOSConstraint
+from pyomo.core import Block, BooleanVar, Constraint, SOSConstraint
+from pyomo.core.base.block import BlockData
+from pyomo.gdp import Disjunct
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
-from pyomo_dw.model import components
+from pyomo_dw.model import components, sos
 from pyomo_dw.model.compiled import Compiled
+from pyomo_dw.model.draft import Draft
 from pyomo_dw.model.file_model import FileModel
 from pyomo_dw.model.linear import read_linear
-from pyomo_dw.model.problem import Bools, Problem
+from pyomo_dw.model.nonlinear import NonlinearRow, checker, extract_rows, refuse_nonlinear
+from pyomo_dw.model.problem import Bools, NonlinearRows, Problem
 from pyomo_dw.model.runtime import gc_paused
+
+if TYPE_CHECKING:
+    from pyomo_dw.model.reformulation import Reformulation
 
 
 def compile_model(
     model: Any, *, gdp: str = "bigm", nonlinear: bool = False, clock: Clock | None = None
 ) -> Compiled:
-    """The arrays of `model`, which is left as it was."""
+    """The arrays of `model`, which is left as it was.
+
+    `gdp` is the reformulation of disjunctions. Nonlinear terms are an error unless `nonlinear`.
+    """
+    if gdp not in ("bigm", "hull"):
+        raise InputError(f"gdp must be 'bigm' or 'hull', not {gdp!r}.")
+    clock = clock or Clock()
     components.check_model(model)
     with gc_paused():
-        objective = components.the_objective(model)
-        if components.needs_reformulation(model) or components.active(model, SOSConstraint):
-            raise InputError("Disjunctions and SOS constraints are not supported yet.")
-        constraints = components.active(model, Constraint)
-        also = model.columns() if isinstance(model, FileModel) else []
-        part = read_linear(model, objective, constraints, also, clock or Clock())
-        for row in part.nonlinear:
-            source = objective if row < 0 else constraints[row]
-            raise InputError(f"The {components.describe(source)} is nonlinear.")
-        fixed = np.array([v.fixed for v in part.variables], dtype=bool)
-        problem = _without_fixed(part.problem, fixed)
-        variables = [v for v in part.variables if not v.fixed]
-        bundle = np.full(len(constraints), -1)
-        return Compiled(problem, int(objective.sense), objective, variables, constraints, bundle)
+        components.the_objective(model)
+        if not components.needs_reformulation(model):
+            return _compile(model, None, nonlinear, clock)
+        from pyomo_dw.model.reformulation import Reformulation
+
+        copy = Reformulation(model, gdp, clock)
+        compiled = _compile(copy.model, copy, nonlinear, clock)
+        compiled.objective = copy.original(compiled.objective)
+        compiled.variables = [copy.original(variable) for variable in compiled.variables]
+        booleans = {j: copy.original(boolean) for j, boolean in compiled.booleans.items()}
+        compiled.booleans = {j: boolean for j, boolean in booleans.items() if boolean is not None}
+        return compiled
+
+
+def _compile(model: Any, copy: Reformulation | None, nonlinear: bool, clock: Clock) -> Compiled:
+    objective = components.the_objective(model)
+    constraints = components.active(model, Constraint)
+    sets = [(s, sos.members(s)) for s in components.active(model, SOSConstraint)]
+    also = model.columns() if isinstance(model, FileModel) else []
+    also += [variable for _, members in sets for variable in members]
+    part = read_linear(model, objective, constraints, also, clock)
+
+    def users(component: Any) -> Any:
+        return component if copy is None else copy.original(component)
+
+    sources, bundles = constraints, [-1] * len(constraints)
+    if copy is not None:
+        traced = list(map(copy.source, constraints))
+        sources, bundles = [source for source, _ in traced], [bundle for _, bundle in traced]
+    draft = Draft(part.problem, part.variables, sources, bundles)
+    rows = {}
+    if part.nonlinear:
+        if not nonlinear:
+            row = next(iter(part.nonlinear))
+            raise refuse_nonlinear(objective if row < 0 else sources[row])
+        rows = extract_rows(draft, part, users(objective))
+    if sets:
+        columns = [(users(s), [part.column[id(v)] for v in members]) for s, members in sets]
+        sos.encode_sets(draft, columns, clock)
+    return _finish(model, objective, draft, rows)
+
+
+def _finish(model: Any, objective: Any, draft: Draft, rows: dict[int, NonlinearRow]) -> Compiled:
+    fixed = np.array([v is not None and v.fixed for v in draft.variables], dtype=bool)
+    problem = _without_fixed(draft.problem(), fixed)
+    variables = [v for v in draft.variables if v is None or not v.fixed]
+    if rows:
+        new_column = np.cumsum(~fixed) - 1
+        rows = {i: row.renumbered(new_column) for i, row in rows.items()}
+        satisfied = checker(list(rows.values()), problem.lower, problem.upper)
+        problem = replace(problem, nonlinear=NonlinearRows(np.array(sorted(rows)), satisfied))
+    bundle = np.array(draft.bundles, dtype=int)
+    sign, booleans = int(objective.sense), _booleans(model, variables)
+    return Compiled(problem, sign, objective, variables, draft.sources, bundle, booleans, rows)
 
 
 def _without_fixed(problem: Problem, fixed: Bools) -> Problem:
@@ -51,3 +104,16 @@ def _without_fixed(problem: Problem, fixed: Bools) -> Problem:
         row_upper=problem.row_upper - activity,
         offset=problem.objective(x),
     )
+
+
+def _booleans(model: Any, variables: list[Any]) -> dict[int, Any]:
+    """The Boolean variables that have a column, by that column."""
+    if not isinstance(model, BlockData):
+        return {}
+    root = model.model() or model
+    booleans = root.component_data_objects(BooleanVar, descend_into=(Block, Disjunct))
+    by_binary = {id(b.get_associated_binary()): b for b in booleans if not b.fixed}
+    by_binary.pop(id(None), None)
+    if not by_binary:
+        return {}
+    return {j: by_binary[id(v)] for j, v in enumerate(variables) if id(v) in by_binary}

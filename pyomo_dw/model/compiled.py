@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_dw.model.nonlinear import NonlinearRow
 from pyomo_dw.model.problem import Floats, Ints, Problem
 
 
@@ -22,6 +23,7 @@ class Compiled:
     constraints: list[Any]  # per row: the user's constraint, SOS or disjunction it stands for
     bundle: Ints  # per row: rows with one number encode one SOS or disjunction; -1 for the rest
     booleans: dict[int, Any] = field(default_factory=dict)  # column -> the user's BooleanVar
+    nonlinear: dict[int, NonlinearRow] = field(default_factory=dict)  # by row
 
     def row_names(self) -> list[str]:
         """A unique name per row: the file's own for a model from `read_model`."""

@@ -13,7 +13,7 @@ from pyomo.core.kernel.block import IBlock
 from pyomo_dw.errors import InputError
 
 _LINEAR = (Block, Constraint, Objective, SOSConstraint, Suffix)
-_LOGICAL = {"Disjunct", "Disjunction", "LogicalConstraint"}
+_REFORMULATED = {"Disjunct", "Disjunction", "LogicalConstraint", "PiecewiseLinearFunction"}
 _DISCRETISE = "Discretise the model first, for instance with 'dae.finite_difference'."
 _REMEDIES = {
     "Arc": "Apply the transformation 'network.expand_arcs' first.",
@@ -28,6 +28,10 @@ def describe(component: Any) -> str:
     ctype = _kernel_ctype_backmap.get(component.ctype, component.ctype)
     kinds = {Var: "variable", Constraint: "constraint", Objective: "objective"}
     return f"{kinds.get(ctype, ctype.__name__)} '{component.name}'"
+
+
+def one_line(error: Exception) -> str:
+    return " ".join(str(error).split())
 
 
 def active(model: Any, ctype: Any) -> list[Any]:
@@ -68,10 +72,9 @@ def needs_reformulation(model: Any) -> bool:
     """Whether there are disjunctions, logic or piecewise functions. Refuses unknown components."""
     found = False
     for block in model.block_data_objects(active=True, descend_into=True):
-        found |= type(block).__module__.startswith("pyomo.contrib.piecewise")
         for ctype in block.collect_ctypes(active=True, descend_into=False):
             ctype = _kernel_ctype_backmap.get(ctype, ctype)
-            if ctype.__name__ in _LOGICAL:
+            if ctype.__name__ in _REFORMULATED:
                 found = True
             elif ctype is Suffix:
                 _check_suffixes(block)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.common.numeric_types import native_numeric_types
+from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core.expr import (
     DivisionExpression,
+    Expr_ifExpression,
     LinearExpression,
     MonomialTermExpression,
     NegationExpression,
     ProductExpression,
     SumExpression,
+    identify_variables,
 )
 from pyomo.repn import generate_standard_repn
 
@@ -26,7 +28,10 @@ def number(expr: Any) -> float:
 
 
 def _is_fixed(expr: Any) -> bool:
-    return expr.__class__ in native_numeric_types or expr.is_fixed()
+    if expr.__class__ in native_types or not expr.is_potentially_variable():
+        return True
+    # Pyomo also calls `0 * x` fixed, but cannot evaluate it while `x` has no value.
+    return expr.is_fixed() and all(variable.fixed for variable in identify_variables(expr))
 
 
 class Terms:
@@ -91,6 +96,8 @@ class Terms:
                 return [(factor * number(right), left)]
         elif kind is DivisionExpression and _is_fixed(expr.arg(1)):
             return [(factor / number(expr.arg(1)), expr.arg(0))]
+        elif kind is Expr_ifExpression and _is_fixed(expr.arg(0)):
+            return [(factor, expr.arg(1 if number(expr.arg(0)) else 2))]
         elif expr.is_named_expression_type():
             if expr.expr is None:
                 raise ValueError(f"expression '{expr.name}' is empty")
@@ -102,7 +109,7 @@ class Terms:
 
     def _add_general(self, expr: Any, factor: float, rest: list[Term], out: list[Term]) -> float:
         """Let Pyomo decide on rare forms that can still be linear, such as `x**1`."""
-        if expr.is_fixed():
+        if _is_fixed(expr):
             return factor * number(expr)
         repn = generate_standard_repn(expr, quadratic=False)
         if repn.nonlinear_expr is not None:

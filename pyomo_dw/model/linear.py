@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
-from pyomo_dw.model.components import describe
+from pyomo_dw.model.components import describe, one_line
 from pyomo_dw.model.expressions import Term, Terms, number
 from pyomo_dw.model.problem import Bools, Floats, Problem
 
@@ -30,6 +30,11 @@ class LinearPart:
     variables: list[Any]
     column: dict[int, int]  # by the id of a variable
     nonlinear: dict[int, list[Term]]  # the terms left out of each row; -1 is the objective
+
+    def relaxation(self) -> Problem:
+        """The problem without its nonlinear constraints."""
+        rows = [i for i in range(self.problem.n_rows) if i not in self.nonlinear]
+        return self.problem.restrict(np.array(rows, dtype=int), np.arange(self.problem.n_cols))
 
 
 def read_linear(
@@ -84,7 +89,7 @@ def _read_rows(
             for variable in identify_variables(body):
                 if variable.fixed:
                     _fixed_value(variable)
-            raise InputError(f"Cannot evaluate {describe(row)}: {error}") from error
+            raise InputError(f"Cannot evaluate {describe(row)}: {one_line(error)}") from error
         sides.append((lower, upper, constant))
         ends.append(len(terms.variables))
         if rest:

@@ -1,0 +1,181 @@
+"""Reformulate disjunctions, logic and piecewise functions on a copy, with Pyomo's transformations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo.common.errors import PyomoException
+from pyomo.common.modeling import unique_component_name
+from pyomo.contrib.piecewise import PiecewiseLinearFunction
+from pyomo.core import (
+    Block,
+    BooleanVar,
+    Constraint,
+    Expression,
+    LogicalConstraint,
+    NonNegativeIntegers,
+    Objective,
+    SOSConstraint,
+    TransformationFactory,
+    Var,
+)
+from pyomo.core.expr import identify_variables, replace_expressions
+from pyomo.gdp import Disjunct, Disjunction, GDP_Error
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.errors import InputError
+from pyomo_dw.model import logic
+from pyomo_dw.model.big_m import supply_bounds
+from pyomo_dw.model.components import active, describe, needs_reformulation, one_line
+
+_EVERYWHERE = (Block, Disjunct)
+_TRACED = (Var, BooleanVar, Constraint, SOSConstraint, Objective, LogicalConstraint, Disjunction)
+
+
+class Reformulation:
+    """`model` is an algebraic copy of the user's model; the methods lead back to theirs."""
+
+    def __init__(self, original: Any, gdp: str, clock: Clock) -> None:
+        self._clock = clock
+        root, memo = original.model() or original, dict[int, Any]()
+        copy = root.clone(memo)  # all of it: a block may use variables from outside itself
+        self.model = copy if root is original else memo[id(original)]
+        clock.check()
+        kinds = (*_TRACED, PiecewiseLinearFunction)
+        traced = root.component_data_objects(kinds, descend_into=_EVERYWHERE)
+        # Each entry keeps its copy alive, so that the id cannot pass to a new component.
+        self._originals = {id(memo[id(c)]): (c, memo[id(c)]) for c in traced}
+        self._owners: dict[int, tuple[Any, int]] = {}  # by id: the user's component, and a bundle
+        self._bundles = 0
+        for disjunct in self._all(Disjunct):
+            needs_reformulation(disjunct)  # refuses what is not supported
+            for sos in active(disjunct, SOSConstraint):
+                raise InputError(
+                    f"The {describe(sos)} is inside a disjunct, which is not supported. Move it "
+                    "out or, for a Piecewise, choose a pw_repn with binary variables, such as 'CC'."
+                )
+        self._replace_piecewise_functions()
+        self._replace_logic()
+        self._replace_disjunctions(gdp)
+
+    def original(self, component: Any) -> Any:
+        """The user's component behind one of the copy's, or None if it was added."""
+        return self._originals.get(id(component), (None,))[0]
+
+    def source(self, constraint: Any) -> tuple[Any, int]:
+        """The user's component that a constraint of the copy stands for, and its bundle."""
+        if (original := self.original(constraint)) is not None:
+            return original, -1
+        # A hull row sits on a block that many disjunctions share; its last terms tell whose it is.
+        return self._owner(constraint) or next(
+            filter(None, map(self._owner, reversed(list(identify_variables(constraint.expr)))))
+        )
+
+    def _owner(self, component: Any) -> tuple[Any, int] | None:
+        while component is not None and id(component) not in self._owners:
+            component = component.parent_block()
+        return self._owners.get(id(component))
+
+    def _new_owner(self, component: Any) -> tuple[Any, int]:
+        self._bundles += 1
+        return self.original(component), self._bundles - 1
+
+    def _all(self, ctype: Any) -> list[Any]:
+        return list(self.model.component_data_objects(ctype, active=True, descend_into=_EVERYWHERE))
+
+    def _replace_piecewise_functions(self) -> None:
+        functions = self._all(PiecewiseLinearFunction)
+        if not functions:
+            return
+        for disjunct in self._all(Disjunct):
+            _own_function_calls(disjunct, functions)
+        with _explained("the piecewise linear functions"):
+            transformation = TransformationFactory("contrib.piecewise.disaggregated_logarithmic")
+            transformation.apply_to(self.model)
+        for function in functions:
+            for call in function.component_data_objects(Expression):
+                if call.expr.is_variable_type():
+                    self._owners[id(call.expr.parent_block())] = self._new_owner(function)
+
+    def _replace_logic(self) -> None:
+        constraints = self._all(LogicalConstraint)
+        for boolean in self.model.component_data_objects(BooleanVar, descend_into=_EVERYWHERE):
+            logic.check_fixed(boolean)
+        holders: dict[int, Any] = {}
+        for k, constraint in enumerate(constraints):
+            self._clock.check()
+            parent = constraint.parent_block()
+            if id(parent) not in holders:
+                holders[id(parent)] = Block(NonNegativeIntegers)
+                parent.add_component(unique_component_name(parent, "_logic"), holders[id(parent)])
+            block = holders[id(parent)][k]
+            self._owners[id(block)] = self._new_owner(constraint)
+            with _explained(describe(constraint)):
+                logic.linearise(constraint, block)
+
+    def _replace_disjunctions(self, gdp: str) -> None:
+        trees = [list(_tree(top)) for top in active(self.model, Disjunction)]
+        disjuncts = {
+            id(d): d for tree in trees for node in tree for d in node.disjuncts if d.active
+        }
+        if trees:
+            inside = [c for disjunct in disjuncts.values() for c in active(disjunct, Constraint)]
+            ms = supply_bounds(self.model, inside, gdp == "hull", self._clock)
+            with _explained("the disjunctions"):
+                TransformationFactory(f"gdp.{gdp}").apply_to(
+                    self.model, assume_fixed_vars_permanent=True, **({"bigM": ms} if ms else {})
+                )
+            self._clock.check()
+        for disjunct in self._all(Disjunct):
+            raise InputError(
+                f"The {describe(disjunct)} is active but in no active Disjunction. "
+                "Put it in one, or deactivate it."
+            )
+        for tree in trees:
+            owner = self._owner(tree[0]) or self._new_owner(tree[0])
+            for disjunction in tree:
+                parts = [disjunction.algebraic_constraint]
+                for disjunct in disjunction.disjuncts:
+                    parts += [disjunct.transformation_block, disjunct.binary_indicator_var]
+                self._owners |= {id(part): owner for part in parts if part is not None}
+
+
+def _tree(disjunction: Any) -> Iterator[Any]:
+    """A disjunction, then all that are nested in it."""
+    yield disjunction
+    for disjunct in disjunction.disjuncts:
+        if disjunct.active:
+            for nested in active(disjunct, Disjunction):
+                yield from _tree(nested)
+
+
+def _own_function_calls(disjunct: Any, functions: list[Any]) -> None:
+    """Pyomo defines a call where it first meets it, so disjuncts must not share one."""
+    owned = {id(function) for function in functions}
+
+    def with_new_calls(expr: Any) -> Any:
+        return replace_expressions(expr, dict(new_calls(expr)), remove_named_expressions=False)
+
+    def new_calls(expr: Any) -> Iterator[tuple[int, Any]]:
+        if not getattr(expr, "is_expression_type", bool)():
+            return
+        if not expr.is_named_expression_type():
+            for arg in expr.args:
+                yield from new_calls(arg)
+        elif id(expr.parent_block()) in owned:
+            yield id(expr), expr.parent_block()(*map(with_new_calls, expr.expr.args))
+        else:
+            yield id(expr), with_new_calls(expr.expr)
+
+    for constraint in active(disjunct, Constraint):
+        constraint.set_value(with_new_calls(constraint.expr))
+
+
+@contextmanager
+def _explained(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (GDP_Error, PyomoException, RuntimeError, ValueError, KeyError) as error:
+        raise InputError(f"Cannot reformulate {what}: {one_line(error)}") from error
