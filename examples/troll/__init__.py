@@ -1,0 +1,1 @@
+"""Production optimisation for a synthetic oil field shaped like Troll C. See docs/troll.md."""
