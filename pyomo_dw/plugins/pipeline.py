@@ -14,8 +14,11 @@ from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.components import the_objective
 from pyomo_dw.plugins.loader import Loader
 from pyomo_dw.plugins.options import Config
+from pyomo_dw.plugins.pricers import pricing_setup
+from pyomo_dw.report.infeasibility import explain
 from pyomo_dw.report.log import Log
 from pyomo_dw.report.summary import Report, build_report, why_highs_finished
+from pyomo_dw.search.diagnosis import diagnose
 from pyomo_dw.search.memory import Memory
 from pyomo_dw.search.result import Result, Status
 from pyomo_dw.search.settings import Settings
@@ -44,7 +47,7 @@ class Pipeline:
         self._timings: dict[str, float] = {}
 
     def run(self) -> tuple[Report, Loader]:
-        with Log(self._config.tee, self._clock, self._wrap) as log:
+        with Log(self._config.tee, self._clock, self._adopt) as log:
             try:
                 result = self._search(log)
             except Stopped:
@@ -65,9 +68,11 @@ class Pipeline:
             self._decomposition = decompose(compiled, clock, config.decomposition)
         self._memory.bind(compiled.row_names, compiled.col_names, self._decomposition is None)
         start = compiled.current_values() if config.warmstart else None
-        return solve(
-            compiled.problem, self._find_split, self._settings, clock, log, start, (), self._memory
-        )
+        pricers = config.pricing_solver, config.pricing_function, config.executor
+        with pricing_setup(compiled, self._settings, *pricers, self._block_name) as settings:
+            return solve(
+                compiled.problem, self._find_split, settings, clock, log, start, (), self._memory
+            )
 
     def _find_split(self, clock: Clock) -> Split | None:
         assert self._compiled is not None
@@ -75,7 +80,11 @@ class Pipeline:
             self._decomposition = decompose(self._compiled, clock)
         return self._decomposition._split
 
-    def _wrap(self, split: Split | None) -> Decomposition:
+    def _block_name(self, block: int) -> str:
+        assert self._decomposition is not None
+        return self._decomposition.blocks[block].name
+
+    def _adopt(self, split: Split | None) -> Decomposition:
         """The split that the search uses, which may be one remembered from an earlier solve."""
         assert self._compiled is not None
         if self._decomposition is None or self._decomposition._split is not split:
@@ -89,10 +98,23 @@ class Pipeline:
             for note in why_highs_finished(result, found, sign):
                 result.notes.append(note)
                 log.note(note)
-        decomposition = None if result.split is None else self._wrap(result.split)
+        decomposition = None if result.split is None else self._adopt(result.split)
+        diagnosis = self._diagnose(decomposition) if result.status is Status.INFEASIBLE else []
         total = self._clock.elapsed()
         result.timings = {"compile": total, **self._timings, **result.timings, "total": total}
-        return build_report(result, sign, decomposition, [])
+        return build_report(result, sign, decomposition, diagnosis)
+
+    def _diagnose(self, decomposition: Decomposition | None) -> list[str]:
+        compiled, clock = self._compiled, self._clock
+        assert compiled is not None
+        try:
+            # HiGHS may have had its proof before there was a split, and blocks explain it best.
+            if decomposition is None and self._settings.method != "monolithic":
+                decomposition = self._adopt(self._find_split(clock))
+            split = None if decomposition is None else decomposition._split
+            return explain(diagnose(compiled.problem, split, clock), compiled, decomposition)
+        except (Stopped, KeyboardInterrupt):
+            return []
 
 
 def available_cores() -> int:

@@ -27,15 +27,15 @@ _ERASE = "\r\x1b[K"
 
 
 class Log(Listener):
-    """A context manager that writes to `streams`. With none, it does no work at all."""
+    """A context manager that writes to `streams`, if any. `adopt` is told the split in use."""
 
     def __init__(
         self,
         streams: Sequence[TextIO],
         clock: Clock,
-        describe: Callable[[Split | None], Decomposition],
+        adopt: Callable[[Split | None], Decomposition],
     ) -> None:
-        self._streams, self._clock, self._describe = streams, clock, describe
+        self._streams, self._clock, self._adopt = streams, clock, adopt
         self._terminals = [stream for stream in streams if _is_terminal(stream)]
         self._lock, self._done = threading.RLock(), threading.Event()
         self._ticker = threading.Thread(target=self._tick, name="dw-log", daemon=True)
@@ -64,8 +64,9 @@ class Log(Listener):
         )
 
     def split(self, split: Split | None) -> None:
+        decomposition = self._adopt(split)
         if self._streams and split is not None:
-            self._write(f"Structure: {self._describe(split).summary()}")
+            self._write(f"Structure: {decomposition.summary()}")
             self._needs_header = True
 
     def step(self, step: Step) -> None:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
@@ -11,6 +13,7 @@ from pyomo.common.enums import ObjectiveSense
 
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
+from pyomo_dw.report import markup
 from pyomo_dw.search.result import Result, Status, Step, relative_gap
 from pyomo_dw.structure.decomposition import Decomposition
 
@@ -80,6 +83,17 @@ class Report:
             "diagnosis": self.diagnosis,
             "history": [{k: _finite(v) for k, v in s._asdict().items()} for s in self.history],
         }
+
+    def write_html(self, path: str | os.PathLike, title: str = "pyomo-dw report") -> None:
+        """Save one self-contained page with pictures, pricing times and prices."""
+        from pyomo_dw.report.page import page
+
+        Path(path).write_text(page(self, title), encoding="utf-8", errors="replace")
+
+    def _repr_html_(self) -> str:
+        rows = "".join(map(markup.row, self.facts()))
+        remarks = "".join(markup.element("p", line) for line in self.notes + self.diagnosis)
+        return f"<div><table>{rows}</table>{remarks}</div>"
 
     def __str__(self) -> str:
         return "\n".join(self.table() + self.notes + self.diagnosis)

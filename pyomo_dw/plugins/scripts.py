@@ -1,0 +1,123 @@
+"""Get a model from a file named on the command line, by the conventions of `pyomo solve`."""
+
+from __future__ import annotations
+
+import logging
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.core import Model
+from pyomo.core.kernel.block import IBlock
+from pyomo.dataportal import DataPortal
+
+from pyomo_dw.errors import InputError
+from pyomo_dw.model.components import check_model
+from pyomo_dw.model.files import read_model
+
+_DATA_SUFFIXES = (".dat", ".json", ".yaml", ".yml")
+
+
+def load_model(path: Path, data: Sequence[str], name: str | None) -> Any:
+    """The model of a Pyomo script and its data files, or of an LP or MPS file."""
+    if path.suffix.lower() != ".py":
+        if data:
+            raise InputError(f"Only a Pyomo script takes data; {path} cannot use {data[0]}.")
+        return read_model(path)
+    for file in path, *map(Path, data):
+        if not file.is_file():
+            raise InputError(f"There is no file {file}.")
+    with _blaming(path, f"Cannot run {path}"):
+        script = runpy.run_path(str(path), run_name="pyomo_dw_script")
+        model = _the_model(script, path, name)
+    instance = model
+    if isinstance(model, Model) and not model.is_constructed():
+        instance = _instance(model, script, path, data)
+    elif data:
+        raise InputError(f"The model in {path} is concrete, so it cannot use the data {data[0]}.")
+    if modify := script.get("pyomo_modify_instance"):
+        with _blaming(path, f"Cannot run {path}"):
+            modify(options=Bunch(), model=model, instance=instance)
+    check_model(instance)
+    return instance
+
+
+def _the_model(script: dict[str, Any], path: Path, name: str | None) -> Any:
+    models = {
+        key: value
+        for key, value in script.items()
+        if isinstance(value, Model | IBlock)
+        and (value.parent if isinstance(value, IBlock) else value.parent_block()) is None
+    }
+    if name is not None:
+        if name not in models:
+            raise InputError(f"{path} has no model '{name}'; it has {', '.join(models) or 'none'}.")
+        return models[name]
+    if len(set(map(id, models.values()))) > 1:
+        raise InputError(f"{path} has the models {', '.join(models)}: choose with --model-name.")
+    if models:
+        return next(iter(models.values()))
+    if "pyomo_create_model" not in script:
+        raise InputError(
+            f"{path} defines no Pyomo model. Assign one to a variable at the top level, "
+            "or return it from a function pyomo_create_model(options, model_options)."
+        )
+    return script["pyomo_create_model"](options=Bunch(), model_options=Bunch())
+
+
+def _instance(model: Any, script: dict[str, Any], path: Path, data: Sequence[str]) -> Any:
+    with _blaming(path, f"Cannot run {path}"):
+        create = script.get("pyomo_create_dataportal")
+        portal = create(options=Bunch(), model=model) if create else DataPortal(model=model)
+    for file in data:
+        if Path(file).suffix not in _DATA_SUFFIXES:
+            raise InputError(f"Data files end in {', '.join(_DATA_SUFFIXES)}; {file} does not.")
+        with _blaming(path, f"Cannot read {file}"):
+            portal.load(filename=file, model=model)
+    source = f"from {', '.join(data)}" if data else "without a data file"
+    with _blaming(path, f"Cannot build the model in {path} {source}"):
+        instance = model.create_instance(portal)
+    if not data and not create and not instance.nvariables():
+        raise InputError(f"The model in {path} is abstract and has no variables: name its data.")
+    return instance
+
+
+@contextmanager
+def _blaming(script: Path, failure: str) -> Iterator[None]:
+    """Turn whatever the user's code or data raises into one message, with the script's line."""
+    handlers = list(logging.getLogger("pyomo").handlers)
+
+    def below_error(record: logging.LogRecord) -> bool:  # Pyomo logs an error, then raises it
+        return record.levelno < logging.ERROR
+
+    for handler in handlers:
+        handler.addFilter(below_error)
+    try:
+        yield
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(script)]
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())}"
+        where = f" ({script.name}{lines[-1]})" if lines else ""
+        raise InputError(f"{failure}: {cause}{where}") from None
+    finally:
+        for handler in handlers:
+            handler.removeFilter(below_error)
+
+
+@contextmanager
+def importable(*folders: Path) -> Iterator[None]:
+    """Let a script import its neighbours, as it could under `python script.py`."""
+    before = list(sys.path)
+    sys.path.extend(map(str, reversed(folders)))
+    try:
+        yield
+    finally:
+        sys.path[:] = before
