@@ -11,6 +11,7 @@ from examples.troll.field import Floats, Fluid
 
 _PASCAL = 1e5  # per bar
 _DAY = 86400.0
+_GRAVITY = 9.80665
 _SOLUTION_GOR = 60.0  # Sm3 of gas per Sm3 of oil, before gas cones in
 _CRITICAL_DROP = 0.6  # share of the inlet pressure beyond which a choke passes no more
 _STEP = 1000.0  # metres of flowline per evaluation of the correlation
@@ -59,6 +60,15 @@ class Pipeline:
         return pressure - self.outlet_pressure
 
     def _gradient(self, stream: _Stream, pressure: float, angle: float) -> float:
+        """In bar per metre."""
+        level = self._beggs_brill(stream, pressure, 0.0)
+        if not angle:
+            return level
+        # At a trickle, the correlation holds up more liquid than a riser has room for.
+        full = level + stream.liquid_density * _GRAVITY / _PASCAL
+        return min(self._beggs_brill(stream, pressure, angle), full)
+
+    def _beggs_brill(self, stream: _Stream, pressure: float, angle: float) -> float:
         from fluids.two_phase import Beggs_Brill  # late: planning from tables does not need it
 
         pascal_per_metre = Beggs_Brill(
