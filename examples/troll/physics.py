@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from examples.troll.field import Floats, Fluid
+from pyomo_dw.errors import InputError
 
 _PASCAL = 1e5  # per bar
 _DAY = 86400.0
@@ -69,7 +70,10 @@ class Pipeline:
         return min(self._beggs_brill(stream, pressure, angle), full)
 
     def _beggs_brill(self, stream: _Stream, pressure: float, angle: float) -> float:
-        from fluids.two_phase import Beggs_Brill  # late: planning from tables does not need it
+        try:
+            from fluids.two_phase import Beggs_Brill  # late: planning from tables does without it
+        except ImportError:
+            raise InputError("The pipeline model needs fluids: pip install fluids") from None
 
         pascal_per_metre = Beggs_Brill(
             m=stream.mass,
