@@ -68,7 +68,7 @@ def _path(value: Any) -> str:
     return os.fspath(value)
 
 
-def _solvers(value: Any) -> Any:
+def _per_block(value: Any) -> Any:
     if isinstance(value, str) and value.lstrip().startswith("{"):
         try:
             return ast.literal_eval(value)
@@ -78,6 +78,8 @@ def _solvers(value: Any) -> Any:
 
 
 def _functions(value: Any) -> Any:
+    if isinstance(value := _per_block(value), dict):
+        return {block: _functions(function) for block, function in value.items()}
     if not isinstance(value, str):
         return value
     try:
@@ -120,7 +122,7 @@ OPTIONS = {
         None, _fast_paths, "NAMES", f"Accelerations to switch off, from {', '.join(FAST_PATHS)}."
     ),
     "pricing_solver": Option(
-        None, _solvers, "NAME", "A Pyomo solver to price with, for all blocks or per block."
+        None, _per_block, "NAME", "A Pyomo solver to price with, for all blocks or per block."
     ),
     "pricing_function": Option(
         None,

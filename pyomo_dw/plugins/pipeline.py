@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,11 @@ from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.model.compile import compile_model
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.components import the_objective
+from pyomo_dw.model.problem import Floats
 from pyomo_dw.plugins.loader import Loader
 from pyomo_dw.plugins.options import Config
 from pyomo_dw.plugins.pricers import pricing_setup
+from pyomo_dw.plugins.transformation import stored_start
 from pyomo_dw.report.infeasibility import explain
 from pyomo_dw.report.log import Log
 from pyomo_dw.report.summary import Report, build_report, why_highs_finished
@@ -64,14 +67,24 @@ class Pipeline:
         compiled = compile_model(self._model, gdp=config.gdp, nonlinear=nonlinear, clock=clock)
         self._compiled, self._timings["compile"] = compiled, clock.elapsed()
         log.begin(compiled, self._settings)
+        columns: Sequence[tuple[int, Floats]] = ()
         if config.decomposition is not None:
             self._decomposition = decompose(compiled, clock, config.decomposition)
+        elif stored := stored_start(self._model, compiled):
+            self._decomposition, columns = stored
         self._memory.bind(compiled.row_names, compiled.col_names, self._decomposition is None)
         start = compiled.current_values() if config.warmstart else None
         pricers = config.pricing_solver, config.pricing_function, config.executor
         with pricing_setup(compiled, self._settings, *pricers, self._block_name) as settings:
             return solve(
-                compiled.problem, self._find_split, settings, clock, log, start, (), self._memory
+                compiled.problem,
+                self._find_split,
+                settings,
+                clock,
+                log,
+                start,
+                columns,
+                self._memory,
             )
 
     def _find_split(self, clock: Clock) -> Split | None:

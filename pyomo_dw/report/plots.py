@@ -122,12 +122,13 @@ def _spy(axes: Any, entries: Any, owner: Ints, rows: Floats, cols: Floats) -> No
     image = np.zeros((_PIXELS, _PIXELS, 4))
     down, across = _pixels(rows), _pixels(cols).T
     shade = np.where(owner < 0, -1, owner % len(_COLOURS))
-    for value in np.unique(shade):
+    values, counts = np.unique(shade, return_counts=True)
+    for value in values[np.argsort(-counts, kind="stable")]:  # the rarest on top
         mine = shade == value
         places = entries.row[mine], entries.col[mine]
         touched = down @ csr_array((np.ones(mine.sum()), places), shape=entries.shape) @ across
         image[touched.nonzero()] = _LINK if value < 0 else _COLOURS[value]
-    axes.imshow(image, extent=(0, 1, 1, 0), interpolation="nearest")
+    axes.imshow(image, extent=(0, 1, 1, 0), interpolation="nearest", aspect="auto")
     axes.set(xticks=[], yticks=[], xlim=(-0.01, 1.01), ylim=(1.01, -0.01))
 
 

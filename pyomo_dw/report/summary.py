@@ -149,7 +149,7 @@ def by_constraint(compiled: Compiled, duals: Floats, rows: Ints) -> ComponentMap
 def why_highs_finished(result: Result, found: Decomposition | None, sign: int) -> list[str]:
     """Why decomposition did not help, where HiGHS alone gave the answer."""
     if found is not None and found._split is None:
-        return [f"The model has {found.summary()}."]
+        return [f"Decomposition does not help: {found._origin}."]
     if result.status is not Status.OPTIMAL:
         return []
     if not math.isfinite(result.root_bound):
