@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.model.problem import Problem
+from pyomo_dw.structure import detection
 
 MODELS = {}
 
@@ -55,6 +56,12 @@ def shuffled(problem, seed=0):
     random = np.random.default_rng(seed)
     rows, cols = random.permutation(problem.n_rows), random.permutation(problem.n_cols)
     return problem.restrict(rows, cols), rows, cols
+
+
+def use_only(detector, monkeypatch):
+    chosen = {detector: (detection.DETECTORS | detection.COSTLY_DETECTORS)[detector]}
+    monkeypatch.setattr(detection, "DETECTORS", chosen)
+    monkeypatch.setattr(detection, "COSTLY_DETECTORS", {})
 
 
 def model(*variants):

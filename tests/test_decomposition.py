@@ -9,9 +9,9 @@ from pyomo.gdp import Disjunction
 
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.compile import compile_model
-from pyomo_dw.structure import detection
 from pyomo_dw.structure.decomposition import Decomposition
 from pyomo_dw.structure.detection import decompose, detect
+from tests.structure_models import use_only
 
 
 def packing(bins=("a", "b", "c")):
@@ -112,7 +112,7 @@ def test_a_first_stage_variable_is_linking():
 )
 def test_names_alone_are_enough(detector, build, monkeypatch):
     expected = layout(detect(build()))
-    monkeypatch.setattr(detection, "DETECTORS", {detector: detection.DETECTORS[detector]})
+    use_only(detector, monkeypatch)
     assert layout(detect(build())) == expected
 
 

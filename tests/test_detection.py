@@ -7,10 +7,9 @@ from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.model.problem import NonlinearRows, Problem
-from pyomo_dw.structure import detection
 from pyomo_dw.structure.detection import detect_split
 from pyomo_dw.structure.split import MASTER, SHARED, column_blocks
-from tests.structure_models import MODELS, Rows, shuffled
+from tests.structure_models import MODELS, Rows, shuffled, use_only
 
 
 def random_problem(matrix, rng):
@@ -54,7 +53,7 @@ def test_classic_models_get_the_specialists_split(name):
     ],
 )
 def test_each_detector_finds_its_kind_of_model_alone(detector, name, monkeypatch):
-    monkeypatch.setattr(detection, "DETECTORS", {detector: detection.DETECTORS[detector]})
+    use_only(detector, monkeypatch)
     assert_specialists_split(name)
 
 

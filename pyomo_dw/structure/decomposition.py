@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pyomo.core.base.component import ComponentData
 
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.compile import compile_model
@@ -60,7 +61,7 @@ class Decomposition:
         candidates: Sequence[Candidate] = (),
     ) -> None:
         self._compiled = compiled
-        self._model = model_of(compiled.objective)  # components hold their model only weakly
+        self._owners = _owners(compiled)
         self._split = split
         self._origin = origin  # where the split came from, or why there is none
         self._candidates = candidates[: 1 + _RUNNERS_UP]
@@ -225,6 +226,13 @@ class Decomposition:
         verdict = candidate.flaw or f"scores {candidate.score / best:.2g} of the best"
         line = naming.summary(self._compiled, candidate.split)
         return f"{line}, by {links}: {verdict}" if links else f"{line}: {verdict}"
+
+
+def _owners(compiled: Compiled) -> list[Any]:
+    """The model and its indexed components, which their members refer to only weakly."""
+    members = compiled.constraints + compiled.variables
+    owners = (m.parent_component() for m in members if isinstance(m, ComponentData))
+    return [model_of(compiled.objective), *{id(owner): owner for owner in owners}.values()]
 
 
 def _size(block: Block) -> str:

@@ -27,13 +27,18 @@ from pyomo_dw.structure.kinds import Kinds
 from pyomo_dw.structure.score import Candidate, Scorer
 from pyomo_dw.structure.split import Split, single_block
 
+Detector = Callable[[Evidence], Iterable[Cut]]
+
 # Cheapest first: the search ends at an ideal split, and the earlier of two equal ones wins.
-DETECTORS: dict[str, Callable[[Evidence], Iterable[Cut]]] = {
+DETECTORS: dict[str, Detector] = {
     "row classes": classes.row_classes,
     "independent parts": components.independent_parts,
     "longest rows": density.longest_rows,
     "longest columns": density.longest_columns,
     "column classes": classes.column_classes,
+}
+# These are skipped if the ones above have found a sound split.
+COSTLY_DETECTORS: dict[str, Detector] = {
     "bottleneck rows": bottlenecks.bottleneck_rows,
     "bottleneck columns": bottlenecks.bottleneck_columns,
     "communities": communities.community_borders,
@@ -113,12 +118,14 @@ def _ranked(problem: Problem, clock: Clock, bundle: Ints | None, hints: Hints) -
         if split.n_blocks > 1 and (key := split.row_block.tobytes()) not in found:
             found[key] = scorer(split, detector)
 
-    for name, detector in DETECTORS.items():
+    best = None
+    for name, detector in (DETECTORS | COSTLY_DETECTORS).items():
+        if best and (best.ideal or (best.sound and name in COSTLY_DETECTORS)):
+            break
         for cut in detector(evidence):
             consider(cut, name)
-        if found and max(found.values(), key=_merit).ideal:
-            break
-    if found and not (best := max(found.values(), key=_merit)).ideal:
+        best = max(found.values(), key=_merit, default=None)
+    if best:
         consider(coupling.loosen(best.split), best.detector)
     ranked = sorted(found.values(), key=_merit, reverse=True)
     if bundle is not None and (bundle >= 0).any() and (not ranked or ranked[0].flaw):

@@ -108,10 +108,7 @@ def model_of(member: Any) -> Any:
 
 def _ancestors(member: Any) -> Iterator[Any]:
     while member is not None:
-        if isinstance(member, ICategorizedObject):
-            member = member.parent
-        else:  # a component deleted since it was compiled has lost its parent
-            member = None if member.parent_component() is None else member.parent_block()
+        member = member.parent if isinstance(member, ICategorizedObject) else member.parent_block()
         if member is not None:
             yield member
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from pyomo_dw.model.compiled import Compiled
@@ -56,38 +56,51 @@ def block_names(compiled: Compiled, split: Split) -> list[str]:
     rows = split.block_rows()
     constraints = [members(compiled.constraints, block) for block in rows]
     row_names = compiled.row_names()
-    if names := _distinctive(constraints, lambda c: [b.name for b in enclosing_blocks(c)]):
+    if names := _by_block(constraints):
         return names
     if all(len(block) == 1 for block in rows):
         return [row_names[block[0]] for block in rows]
-    indexing = Indexing()
     variables = [members(compiled.variables, cols) for cols in split.block_cols()]
-    for blocks in constraints, variables:
-        if names := _distinctive(blocks, lambda m: [_index(*e) for e in indexing.elements(m)]):
-            return names
-    prefixes = [os.path.commonprefix([row_names[row] for row in block]) for block in rows]
-    if len(set(prefixes)) == len(rows) and all(prefixes):
-        return [p + "*" * (len(block) > 1) for p, block in zip(prefixes, rows, strict=True)]
+    if names := _by_index(constraints) or _by_index(variables):
+        return names
+    for names, parts in (row_names, rows), (compiled.col_names(), split.block_cols()):
+        prefixes = [os.path.commonprefix([names[k] for k in part]) for part in parts]
+        if len(set(prefixes)) == len(parts) and all(prefixes):
+            return [p + "*" * (len(part) > 1) for p, part in zip(prefixes, parts, strict=True)]
     return [f"block of {row_names[block[0]]}" for block in rows]
 
 
-def _index(index_set: Any, element: tuple) -> str:
-    name = index_set.local_name if index_set.local_name.isidentifier() else "index"
-    return f"{name}={','.join(map(str, element))}"
+def _by_block(blocks: list[list[Any]]) -> list[str] | None:
+    found = _one_each(blocks, lambda member: enumerate(enclosing_blocks(member)))
+    return None if found is None else [block.name for block in found[1]]
 
 
-def _distinctive(blocks: list[list[Any]], tags: Any) -> list[str] | None:
-    """Per block, a tag that all its members have and that no other block has throughout."""
-    common = []
-    for block in blocks:
-        shared = tags(block[0]) if block else []
-        for member in block[1:]:
-            if shared:
-                own = tags(member)
-                shared = [tag for tag in shared if tag in own]
-        if not shared:
-            return None
-        common.append(shared)
-    uses = Counter(tag for shared in common for tag in set(shared))
-    names = [next((tag for tag in shared if uses[tag] == 1), "") for shared in common]
-    return names if all(names) else None
+def _by_index(blocks: list[list[Any]]) -> list[str] | None:
+    indexing, sets = Indexing(), {}
+
+    def tags(member: Any) -> Iterator[tuple[int, tuple]]:
+        for index_set, element in indexing.elements(member):
+            sets[id(index_set)] = index_set
+            yield id(index_set), element
+
+    if (found := _one_each(blocks, tags)) is None:
+        return None
+    name = sets[found[0]].local_name
+    return [f"{name if name.isidentifier() else 'index'}={','.join(map(str, e))}" for e in found[1]]
+
+
+def _one_each(blocks: list[list[Any]], tags: Callable) -> tuple[int, list[Any]] | None:
+    """Of the (kind, value) `tags`, the commonest kind of which each block has its own one value."""
+    values: dict[int, list[set]] = defaultdict(lambda: [set() for _ in blocks])
+    uses: Counter[int] = Counter()
+    for k, block in enumerate(blocks):
+        for member in block:
+            for kind, value in tags(member):
+                if k == 0 or kind in values:
+                    values[kind][k].add(value)
+                    uses[kind] += 1
+    for kind, _ in uses.most_common():
+        own = [value for found in values[kind] if len(found) == 1 for value in found]
+        if len(set(own)) == len(blocks):
+            return kind, own
+    return None

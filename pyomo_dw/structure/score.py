@@ -42,6 +42,7 @@ class Candidate:
     score: float
     merits: str  # what speaks for the split, as a sentence
     flaw: str | None  # why the split is of no use, if so
+    sound: bool  # even blocks linked by whole classes: not worth a costly search for better
     ideal: bool  # too good to be beaten, so look no further
 
 
@@ -116,8 +117,12 @@ class Scorer:
         gain = math.log2(blocks.effective) * (1 - 1 / blocks.effective)
         score = gain * blocks.worth() * links.inside**2 / (1 + links.cost)
         flaw = self._flaw(blocks, links)
-        ideal = flaw is None and self._is_ideal(blocks, links)
-        return Candidate(split, detector, score, blocks.merits(), flaw, ideal)
+        even = blocks.effective > 0.6 * split.n_blocks and blocks.share(~blocks.trivial) > 0.95
+        clean = flaw is None and even and links.whole_classes and links.count > 0
+        linking_share = links.count / max(self._real.sum(), 1)
+        sound = clean and split.n_blocks > 2 and linking_share <= 0.25
+        ideal = (clean and linking_share <= 0.02) or (not flaw and self._is_classic(blocks, links))
+        return Candidate(split, detector, score, blocks.merits(), flaw, sound, ideal)
 
     def _flaw(self, blocks: _Blocks, links: _Links) -> str | None:
         covered, largest = blocks.shares.sum(), 1 / blocks.effective
@@ -132,17 +137,14 @@ class Scorer:
             return "the blocks are single rows, which an LP handles as well"
         # So a large cut must be one that the modeller made.
         designed = links.whole_classes or blocks.share(blocks.same_shape) > 0.9 * covered
-        if designed and covered >= 0.8 and largest <= 0.7 and links.cols.mean() <= 0.5:
+        if designed and covered >= 0.7 and largest <= 0.7 and links.cols.mean() <= 0.5:
             return None
         return "too much of the model is linking"
 
-    def _is_ideal(self, blocks: _Blocks, links: _Links) -> bool:
-        """Knapsacks or copies under a partitioning master, or even blocks with hardly a link."""
+    def _is_classic(self, blocks: _Blocks, links: _Links) -> bool:
+        """Whether these are knapsacks or copies under a partitioning master."""
         special = blocks.share((blocks.knapsack | blocks.identical) & ~blocks.trivial) > 0.95
-        if special and self._partitioning[links.rows].all() and not links.cols.any():
-            return True
-        even = blocks.effective > 0.6 * len(blocks.shares) and blocks.share(~blocks.trivial) > 0.95
-        return even and links.whole_classes and 0 < links.count <= self._real.sum() / 50
+        return bool(special and self._partitioning[links.rows].all() and not links.cols.any())
 
     def _links(self, split: Split) -> _Links:
         rows, cols = (split.row_block == MASTER) & self._real, split.col_block == SHARED
