@@ -13,6 +13,8 @@ def optimum(model, **options):
     assert p.matrix.has_sorted_indices and p.matrix.data.all()
     assert len(set(compiled.row_names())) == len(compiled.bundle) == p.n_rows
     assert len(set(compiled.col_names())) == p.n_cols
+    named = zip(compiled.variables, compiled.col_names(), strict=True)
+    assert all(variable is None or variable.name == name for variable, name in named)
     result = milp(
         p.cost,
         constraints=LinearConstraint(p.matrix, p.row_lower, p.row_upper),

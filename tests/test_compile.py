@@ -255,3 +255,11 @@ def test_a_point_outside_a_functions_domain_is_infeasible(m):
     m.curve = pyo.Constraint(expr=pyo.log(m.x[1]) <= 1)
     problem = compile_model(m, nonlinear=True).problem
     assert problem.is_feasible(np.ones(3)) and not problem.is_feasible(np.zeros(3))
+
+
+def test_names_are_pyomos(m):
+    m.b = pyo.Block(["north sea"])
+    y = m.b["north sea"].y = pyo.Var(pyo.Any, dense=False)
+    indices = [1, "1", 2.5, "a,b", ("x", 1), ("it's", None, "[2]")]
+    m.cap.set_value(sum(y[index] for index in indices) <= 1)
+    assert compile_model(m).col_names()[3:] == [y[index].name for index in indices]

@@ -172,5 +172,60 @@ def test_disjuncts_that_share_a_function_call(gdp):
     m.square = PiecewiseLinearFunction(points=[0, 1, 2, 4], function=lambda x: x * x)
     call = m.square(m.x)
     m.either = Disjunction(expr=[[call >= 10], [call >= 4]])
+    m.w = pyo.Var([1, 2], bounds=(0, 1))
+    m.set = pyo.SOSConstraint(var=m.w, sos=1)
     m.cost = pyo.Objective(expr=m.x)
     assert optimum(m, gdp=gdp) == pytest.approx(2)
+
+
+@both
+def test_deactivated_members_of_families_have_no_effect(gdp):
+    m = unit()
+    on, off = m.on.indicator_var, m.off.indicator_var
+    m.rules = pyo.LogicalConstraint([0, 1], rule=lambda m, i: [on | off, off & ~on][i])
+    m.square = PiecewiseLinearFunction(points=[0, 1, 2], function=lambda x: x * x)
+    m.rows = pyo.Constraint([0, 1], rule=lambda m, i: [m.x, m.square(m.x)][i] <= 9)
+    m.extra = Disjunction([0, 1], rule=lambda m, i: [[m.x >= 9 * i], [m.x <= 0]])
+    m.on.rows = pyo.Constraint([0, 1], rule=lambda b, i: m.x >= 9 * i)
+    for member in (m.rules[1], m.rows[1], m.on.rows[1], m.extra[1], *m.extra[1].disjuncts):
+        member.deactivate()
+    assert optimum(m, gdp=gdp) == pytest.approx(7)
+    assert compile_model(m, gdp=gdp).row_names().count("rules[0]") == 1
+
+
+@both
+def test_a_block_with_variables_from_outside(gdp):
+    m = pyo.ConcreteModel()
+    m.x, m.flag = pyo.Var(within=pyo.NonNegativeReals), pyo.BooleanVar()
+    m.b = pyo.Block()
+    m.b.limit = pyo.Constraint(expr=m.x <= 8)
+    m.b.either = Disjunction(expr=[[m.x <= 1], [m.x == 5]])
+    m.b.rule = pyo.LogicalConstraint(
+        expr=m.flag.equivalent_to(m.b.either.disjuncts[1].indicator_var)
+    )
+    m.b.gain = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    assert optimum(m.b, gdp=gdp) == pytest.approx(5)
+    assert m.flag.value is True and m.flag.get_associated_binary() is None and m.x.ub is None
+
+
+@both
+def test_parameters_fixed_variables_and_inclusive_disjunctions(gdp):
+    m = pyo.ConcreteModel()
+    m.x, m.f = pyo.Var(bounds=(-5, 10)), pyo.Var()
+    m.f.fix(2)
+    m.p = pyo.Param(initialize=3, mutable=True)
+    m.e = pyo.Expression(expr=m.f * m.x + m.p)
+    m.any = Disjunction(expr=[[pyo.inequality(5, m.e, 9)], [m.x >= m.p + m.f]], xor=gdp == "hull")
+    m.cost = pyo.Objective(expr=m.x)
+    assert optimum(m, gdp=gdp) == pytest.approx(1)
+
+
+def test_faults_inside_a_disjunct_name_the_users_constraint():
+    m = unit()
+    m.on.curve = pyo.Constraint(expr=m.x**2 <= 50)
+    with pytest.raises(InputError, match="'on.curve' is nonlinear"):
+        compile_model(m)
+    assert len(compile_model(m, nonlinear=True).nonlinear) == 1
+    m.on.curve.set_value(float("nan") * m.x <= 1)
+    with pytest.raises(InputError, match="'on.curve' is NaN"):
+        compile_model(m)

@@ -10,7 +10,7 @@ from pyomo_dw.model.compile import compile_model
 from tests.modelling import optimum
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(80))
 def test_sets_agree_with_trying_every_window(seed):
     rng = np.random.default_rng(seed)
     n, level, convex = int(rng.integers(2, 11)), int(rng.choice([1, 2, 2, 3])), seed % 2

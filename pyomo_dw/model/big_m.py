@@ -19,15 +19,20 @@ from pyomo_dw.errors import InputError
 from pyomo_dw.model.bounds import ImpliedBounds
 from pyomo_dw.model.components import active, describe, the_objective
 from pyomo_dw.model.linear import LinearPart, read_linear
+from pyomo_dw.model.nonlinear import refuse_nonlinear
 from pyomo_dw.model.problem import Floats
 
 
-def supply_bounds(model: Any, constraints: list[Any], hull: bool, clock: Clock) -> Any:
+def supply_bounds(
+    model: Any, constraints: list[Any], hull: bool, nonlinear: bool, clock: Clock
+) -> Any:
     """Put implied bounds on the variables of `constraints`; return Ms for Pyomo to use.
 
     Pyomo's own estimate wants both bounds of a body, where an inequality needs only one.
     """
     inside = read_linear(model, the_objective(model), constraints, [], clock)
+    for row in () if nonlinear else inside.nonlinear:
+        raise refuse_nonlinear(the_objective(model) if row < 0 else constraints[row])
     problem = inside.problem
     if np.isfinite(problem.upper - problem.lower).all():
         return None

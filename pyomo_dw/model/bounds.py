@@ -59,7 +59,7 @@ class ImpliedBounds:
         return bool(above.any() or below.any())
 
     def prove(self, col: int, side: int) -> float:
-        """The upper (`side` 1) or lower (-1) bound of a column, by LP if need be; may be infinite."""
+        """The upper (`side` 1) or lower (-1) bound of a column, by LP if need be, or infinity."""
         bounds = self.upper if side > 0 else self.lower
         if math.isinf(bounds[col]):
             bounds[col] = side * in_worker(lambda: self._maximum(col, side))

@@ -42,7 +42,7 @@ def compile_model(
             return _compile(model, None, nonlinear, clock)
         from pyomo_dw.model.reformulation import Reformulation
 
-        copy = Reformulation(model, gdp, clock)
+        copy = Reformulation(model, gdp, nonlinear, clock)
         compiled = _compile(copy.model, copy, nonlinear, clock)
         compiled.objective = copy.original(compiled.objective)
         compiled.variables = [copy.original(variable) for variable in compiled.variables]

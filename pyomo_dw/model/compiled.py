@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.component_namer import name_repr
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_dw.model.nonlinear import NonlinearRow
@@ -35,14 +38,14 @@ class Compiled:
 
     @cached_property
     def _row_names(self) -> list[str]:
-        return _unique(_names(self.constraints))
+        return unique(_names(self.constraints))
 
     @cached_property
     def _col_names(self) -> list[str]:
         sources = list(self.variables)
         added = [j for j, variable in enumerate(sources) if variable is None]
         if not added:
-            return _unique(_names(sources))
+            return unique(_names(sources))
         # An added column takes its name from the first row it is in.
         entries = self.problem.matrix.tocsc()
         for j in added:
@@ -52,7 +55,7 @@ class Compiled:
         names = _names(sources)
         for j in added:
             names[j] += "" if j in self.booleans else "~aux"
-        return _unique(names)
+        return unique(names)
 
     def current_values(self) -> Floats:
         """The values now on the model, per column; NaN where there is none."""
@@ -78,10 +81,24 @@ class Compiled:
 
 
 def _names(components: list[Any]) -> list[str]:
-    return [component.name for component in components]
+    """Each `name`, without spelling out a family or an index more than once."""
+    families: dict[int, str] = {}
+    spelled = lru_cache(maxsize=None, typed=True)(name_repr)
+    names = []
+    for component in components:
+        index = component.index() if type(component) in (VarData, ConstraintData) else None
+        if index is None or (type(index) is tuple and len(index) < 2):
+            names.append(component.name)
+            continue
+        family = component.parent_component()
+        if id(family) not in families:
+            families[id(family)] = family.name
+        text = ",".join(map(spelled, index)) if type(index) is tuple else spelled(index)
+        names.append(f"{families[id(family)]}[{text}]")
+    return names
 
 
-def _unique(names: list[str]) -> list[str]:
+def unique(names: list[str]) -> list[str]:
     """Number the names that occur more than once: `a~1`, `a~2`."""
     counts = Counter(names)
     if len(counts) == len(names):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from pyomo.core import ConcreteModel, Objective, Set, maximize, minimize
+from pyomo.core import ConcreteModel, Objective, Set, SOSConstraint, maximize, minimize
 from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.base.set import Binary, Integers, Reals
 from pyomo.core.base.var import IndexedVar, VarData
@@ -21,7 +21,9 @@ from pyomo.core.expr import (
     RangedExpression,
 )
 
+from pyomo_dw.model.compiled import unique
 from pyomo_dw.model.problem import Problem
+from pyomo_dw.model.sections import FileSet
 
 
 class _Column(VarData):
@@ -95,6 +97,26 @@ def build_model(
         body = terms[ends[i] : ends[i + 1]] or [MonomialTermExpression((0.0, columns[0]))]
         rows[row_name] = _relation(lower[i], LinearExpression(body), upper[i])
     return model
+
+
+def add_sets(model: FileModel, sets: list[FileSet]) -> None:
+    """Add `sos1[name]` and `sos2[name]`, where there are such sets."""
+    for level in (1, 2):
+        chosen = [sos for sos in sets if sos.level == level and sos.weights]
+        members = {}
+        for name, sos in zip(unique([sos.name for sos in chosen]), chosen, strict=True):
+            ordered = sorted(sos.weights, key=sos.weights.__getitem__)
+            members[name] = [model.variables[column] for column in ordered]
+        if members:
+            family = SOSConstraint(list(members), rule=_Members(members), sos=level)
+            model.add_component(f"sos{level}", family)
+
+
+class _Members(dict):
+    """A rule that, unlike a closure, follows its model into a clone or a pickle."""
+
+    def __call__(self, model: Any, name: str) -> list[Any]:
+        return self[name]
 
 
 def _relation(lower: float, body: Any, upper: float) -> Any:

@@ -1,4 +1,4 @@
-"""Reformulate disjunctions, logic and piecewise functions on a copy, with Pyomo's transformations."""
+"""Reformulate disjunctions, logic and piecewise functions on a copy of the model."""
 
 from __future__ import annotations
 
@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import pyomo.environ  # noqa: F401 (registers the transformations)
 from pyomo.common.errors import PyomoException
 from pyomo.common.modeling import unique_component_name
+from pyomo.common.numeric_types import native_types
 from pyomo.contrib.piecewise import PiecewiseLinearFunction
 from pyomo.core import (
     Block,
@@ -21,7 +23,7 @@ from pyomo.core import (
     TransformationFactory,
     Var,
 )
-from pyomo.core.expr import identify_variables, replace_expressions
+from pyomo.core.expr import identify_variables
 from pyomo.gdp import Disjunct, Disjunction, GDP_Error
 
 from pyomo_dw.clock import Clock
@@ -37,7 +39,7 @@ _TRACED = (Var, BooleanVar, Constraint, SOSConstraint, Objective, LogicalConstra
 class Reformulation:
     """`model` is an algebraic copy of the user's model; the methods lead back to theirs."""
 
-    def __init__(self, original: Any, gdp: str, clock: Clock) -> None:
+    def __init__(self, original: Any, gdp: str, nonlinear: bool, clock: Clock) -> None:
         self._clock = clock
         root, memo = original.model() or original, dict[int, Any]()
         copy = root.clone(memo)  # all of it: a block may use variables from outside itself
@@ -58,7 +60,7 @@ class Reformulation:
                 )
         self._replace_piecewise_functions()
         self._replace_logic()
-        self._replace_disjunctions(gdp)
+        self._replace_disjunctions(gdp, nonlinear)
 
     def original(self, component: Any) -> Any:
         """The user's component behind one of the copy's, or None if it was added."""
@@ -69,9 +71,9 @@ class Reformulation:
         if (original := self.original(constraint)) is not None:
             return original, -1
         # A hull row sits on a block that many disjunctions share; its last terms tell whose it is.
-        return self._owner(constraint) or next(
-            filter(None, map(self._owner, reversed(list(identify_variables(constraint.expr)))))
-        )
+        owner = self._owner(constraint)
+        terms = [] if owner else reversed(list(identify_variables(constraint.expr)))
+        return owner or [found for found in map(self._owner, terms) if found][0]
 
     def _owner(self, component: Any) -> tuple[Any, int] | None:
         while component is not None and id(component) not in self._owners:
@@ -89,15 +91,18 @@ class Reformulation:
         functions = self._all(PiecewiseLinearFunction)
         if not functions:
             return
-        for disjunct in self._all(Disjunct):
-            _own_function_calls(disjunct, functions)
+        used = _named_expressions([row.expr for row in self._all((Constraint, Objective))])
+        calls = [c for function in functions for c in function.component_data_objects(Expression)]
+        for call in calls:
+            # Pyomo would hold its arguments to the function's domain even so.
+            if id(call) not in used:
+                del call.parent_component()[call.index()]
         with _explained("the piecewise linear functions"):
             transformation = TransformationFactory("contrib.piecewise.disaggregated_logarithmic")
-            transformation.apply_to(self.model)
-        for function in functions:
-            for call in function.component_data_objects(Expression):
-                if call.expr.is_variable_type():
-                    self._owners[id(call.expr.parent_block())] = self._new_owner(function)
+            transformation.apply_to(self.model, targets=functions)
+        for call in calls:
+            if id(call) in used and call.expr.is_variable_type():
+                self._owners[id(call.expr.parent_block())] = self._new_owner(call.parent_block())
 
     def _replace_logic(self) -> None:
         constraints = self._all(LogicalConstraint)
@@ -114,15 +119,20 @@ class Reformulation:
             self._owners[id(block)] = self._new_owner(constraint)
             with _explained(describe(constraint)):
                 logic.linearise(constraint, block)
+        # Pyomo would transform every member of a family that is still active, active or not.
+        for family in list(
+            self.model.component_objects(LogicalConstraint, descend_into=_EVERYWHERE)
+        ):
+            family.deactivate()
 
-    def _replace_disjunctions(self, gdp: str) -> None:
+    def _replace_disjunctions(self, gdp: str, nonlinear: bool) -> None:
         trees = [list(_tree(top)) for top in active(self.model, Disjunction)]
         disjuncts = {
             id(d): d for tree in trees for node in tree for d in node.disjuncts if d.active
         }
         if trees:
             inside = [c for disjunct in disjuncts.values() for c in active(disjunct, Constraint)]
-            ms = supply_bounds(self.model, inside, gdp == "hull", self._clock)
+            ms = supply_bounds(self.model, inside, gdp == "hull", nonlinear, self._clock)
             with _explained("the disjunctions"):
                 TransformationFactory(f"gdp.{gdp}").apply_to(
                     self.model, assume_fixed_vars_permanent=True, **({"bigM": ms} if ms else {})
@@ -151,26 +161,17 @@ def _tree(disjunction: Any) -> Iterator[Any]:
                 yield from _tree(nested)
 
 
-def _own_function_calls(disjunct: Any, functions: list[Any]) -> None:
-    """Pyomo defines a call where it first meets it, so disjuncts must not share one."""
-    owned = {id(function) for function in functions}
-
-    def with_new_calls(expr: Any) -> Any:
-        return replace_expressions(expr, dict(new_calls(expr)), remove_named_expressions=False)
-
-    def new_calls(expr: Any) -> Iterator[tuple[int, Any]]:
-        if not getattr(expr, "is_expression_type", bool)():
-            return
-        if not expr.is_named_expression_type():
-            for arg in expr.args:
-                yield from new_calls(arg)
-        elif id(expr.parent_block()) in owned:
-            yield id(expr), expr.parent_block()(*map(with_new_calls, expr.expr.args))
-        else:
-            yield id(expr), with_new_calls(expr.expr)
-
-    for constraint in active(disjunct, Constraint):
-        constraint.set_value(with_new_calls(constraint.expr))
+def _named_expressions(stack: list[Any]) -> set[int]:
+    """The ids of the named expressions within these expressions."""
+    found = set()
+    while stack:
+        expr = stack.pop()
+        if type(expr) in native_types or id(expr) in found or not expr.is_expression_type():
+            continue
+        if expr.is_named_expression_type():
+            found.add(id(expr))
+        stack += expr.args
+    return found
 
 
 @contextmanager
