@@ -14,6 +14,7 @@ from typing import Any
 
 from pyomo.core import Var
 
+from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.compile import compile_model
 from pyomo_dw.plugins.options import OPTIONS, Config
@@ -58,7 +59,7 @@ def _detect(model: Any, config: Config, arguments: Namespace) -> int:
 
 def _solve(model: Any, config: Config, arguments: Namespace) -> int:
     config.tee = not arguments.quiet
-    report, loader = DantzigWolfe()._run(model, config, duals=False)
+    report, loader = DantzigWolfe()._run(model, config, Clock(config.time_limit), duals=False)
     if arguments.solution and report.objective is not None:
         values = {variable.name: value for variable, value in _fixed(model) + loader.values()}
         with _writing(arguments.solution) as path:

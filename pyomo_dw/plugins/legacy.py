@@ -13,14 +13,17 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import Bunch
+from pyomo.common.config import ConfigDict
 from pyomo.common.enums import SolverAPIVersion
 from pyomo.common.errors import ApplicationError
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core import Var
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 from pyomo.opt.results.solution import Solution
 
+from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
 from pyomo_dw.plugins.options import as_dict
 from pyomo_dw.plugins.solver import DESCRIPTION, DantzigWolfe
@@ -50,7 +53,7 @@ class ClassicDantzigWolfe(DantzigWolfe):
 
     def __init__(self, options: Any = None, solver_io: str | None = None, **config: Any) -> None:
         super().__init__(**{"raise_exception_on_nonoptimal_result": False, **config})
-        self.options = Bunch()
+        self.options, self._in_pyomo_solve = Bunch(), False
         self.set_options(options)
 
     @classmethod
@@ -83,6 +86,7 @@ class ClassicDantzigWolfe(DantzigWolfe):
 
     def set_options(self, options: Any) -> None:
         """Add to `options`, from a mapping or from text such as "rel_gap=0.01 threads=2"."""
+        self._in_pyomo_solve |= isinstance(options, ConfigDict)  # as that command always does
         for name, value in as_dict(options).items():
             self.options[name] = value
 
@@ -99,6 +103,7 @@ class ClassicDantzigWolfe(DantzigWolfe):
         named = [keywords.pop(key, None) for key in ("options", "solver_options", "options_string")]
         given = {k: v for k, v in keywords.items() if k not in _FILE_KEYWORDS and v is not None}
         config = self.config.overridden(self.options, *named, given)
+        clock = Clock(config.time_limit)
         wanted = _wanted_suffixes(model, suffixes or ())
         with ExitStack() as files:
             if logfile is not None:
@@ -107,7 +112,7 @@ class ClassicDantzigWolfe(DantzigWolfe):
                 except OSError as error:
                     raise InputError(f"Cannot write {logfile}: {error.strerror}.") from None
                 config.tee = [*config.tee, log]
-            report, loader = self._run(model, config, duals=bool(wanted))
+            report, loader = self._run(model, config, clock, duals=bool(wanted))
         if report_timing:
             for phase, seconds in report.timings.items():
                 print(f"{seconds:12.2f} seconds required for {phase}")
@@ -118,6 +123,8 @@ class ClassicDantzigWolfe(DantzigWolfe):
         solution = None if report.objective is None else _solution(report, loader, wanted)
         if config.load_solutions:
             _load(model, solution, loader)
+            if solution is not None and self._in_pyomo_solve:
+                _value_unused(model)
         elif solution is not None:
             results.solution.insert(solution)
             results._smap = solution.symbol_map
@@ -195,3 +202,14 @@ def _load(model: Any, solution: Solution | None, loader: Loader) -> None:
             solutions.index = solutions.add_solution(solution, id(solution.symbol_map))
     if solution is not None:
         loader.load_solution()
+
+
+def _value_unused(model: Any) -> None:
+    """`pyomo solve` cannot save its results while any variable lacks a value."""
+    for variable in model.component_data_objects(Var, active=True):
+        if variable.value is None:
+            low, high = variable.bounds
+            value = min(max(0, low or 0), math.inf if high is None else high)
+            if variable.is_integer():
+                value = math.ceil(value) if value > 0 else math.floor(value)
+            variable.set_value(value, skip_validation=True)

@@ -11,7 +11,7 @@ import shlex
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from pyomo.common.config import Bool, ConfigDict, ConfigValue
+from pyomo.common.config import Bool, ConfigBase, ConfigDict, ConfigValue
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
 from pyomo_dw.errors import InputError
@@ -151,6 +151,12 @@ class Config(BranchAndBoundConfig):
         if name in self:
             del self[name]
         self.declare(name, entry)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.startswith("_") or isinstance(value, ConfigBase):  # Pyomo's own bookkeeping
+            super().__setattr__(name, value)
+        else:
+            self[name] = value
 
     def __setitem__(self, name: str, value: Any) -> None:
         if name not in self:

@@ -63,7 +63,7 @@ class DantzigWolfe(SolverBase):
         started = datetime.now(UTC)
         named = options.pop("solver_options", None), options.pop("options", None)
         config = self.config.overridden(*named, options)
-        report, loader = self._run(model, config, duals=True)
+        report, loader = self._run(model, config, Clock(config.time_limit), duals=True)
         if config.raise_exception_on_nonoptimal_result and report.status != "optimal":
             raise NoOptimalSolutionError
         if config.load_solutions:
@@ -94,8 +94,7 @@ class DantzigWolfe(SolverBase):
 
         self._memory = Memory.load(path)
 
-    def _run(self, model: Any, config: Config, duals: bool) -> tuple[Report, Loader]:
-        clock = Clock(config.time_limit)
+    def _run(self, model: Any, config: Config, clock: Clock, duals: bool) -> tuple[Report, Loader]:
         from pyomo_dw.plugins.pipeline import Pipeline
         from pyomo_dw.search.memory import Memory
 

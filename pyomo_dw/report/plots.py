@@ -122,8 +122,8 @@ def _spy(axes: Any, entries: Any, owner: Ints, rows: Floats, cols: Floats) -> No
     image = np.zeros((_PIXELS, _PIXELS, 4))
     down, across = _pixels(rows), _pixels(cols).T
     shade = np.where(owner < 0, -1, owner % len(_COLOURS))
-    values, counts = np.unique(shade, return_counts=True)
-    for value in values[np.argsort(-counts, kind="stable")]:  # the rarest on top
+    heights = {value: len(np.unique(entries.row[shade == value])) for value in np.unique(shade)}
+    for value in sorted(heights, key=lambda value: -heights[value]):  # the thinnest on top
         mine = shade == value
         places = entries.row[mine], entries.col[mine]
         touched = down @ csr_array((np.ones(mine.sum()), places), shape=entries.shape) @ across
