@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -55,16 +54,17 @@ class _Pricers:
     def __init__(
         self, compiled: Compiled, solver: Any, function: Any, block_name: Callable[[int], str]
     ) -> None:
-        from pyomo_dw.plugins.pricers_backend import PYOMO_LOCK, Backend
+        from pyomo_dw.plugins.pricers_backend import Backend
         from pyomo_dw.plugins.pricers_choice import Choice
+        from pyomo_dw.plugins.pricers_thread import refuse_nesting
 
+        if solver is not None or function is not None:
+            refuse_nesting()
         self._compiled, self._block_name = compiled, block_name
         self._solvers = Choice("pricing_solver", solver, Backend, compiled, block_name)
         self._functions = Choice("pricing_function", function, _function, compiled, block_name)
         self.differ_by_block = self._solvers.per_block or self._functions.per_block
         self.cluster: Cluster | None = None
-        # Functions are called one at a time, and may themselves call a Pyomo solver.
-        self._lock = threading.Lock() if solver is None else PYOMO_LOCK
         self._start = compiled.current_values() if compiled.nonlinear else None
         if compiled.nonlinear and not self._solvers.per_block:
             self._check_nonlinear(min(compiled.nonlinear), self._solvers.common, "")
@@ -77,7 +77,7 @@ class _Pricers:
         exact = recipe(block) if self.cluster is None else self.cluster.pricer(block, recipe)
         if function is None:
             return exact
-        return FunctionPricer(function, self._lock, self._compiled, block, name, exact)
+        return FunctionPricer(function, self._compiled, block, name, exact)
 
     def _recipe(
         self, block: Block, name: str, builtin: Callable[[Block], Pricer]

@@ -22,11 +22,8 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
-from pyomo_dw.model.runtime import in_worker
+from pyomo_dw.plugins.pricers_thread import in_turn
 from pyomo_dw.pricing.highs import Outcome
-
-# Pyomo's solver calls share temporary files, stale flags and the process's standard output.
-PYOMO_LOCK = threading.Lock()
 
 _LINEAR = ("cbc", "glpk", "highs")
 # Other solvers may report a bound too, but it holds for convex problems alone.
@@ -49,19 +46,6 @@ class Answer:
     outcome: Outcome = Outcome.LIMIT
     bound: float = -math.inf  # as the solver reports it
     is_loaded: bool = False  # whether the model's variables now hold a solution
-
-
-@contextmanager
-def turn(lock: threading.Lock, clock: Clock) -> Iterator[bool]:
-    """Hold `lock`, unless the clock runs out first. Yields whether there is time to work."""
-    held = False
-    while not held and not clock.expired():
-        held = lock.acquire(timeout=0.05)
-    try:
-        yield held and not clock.expired()
-    finally:
-        if held:
-            lock.release()
 
 
 class Backend:
@@ -102,7 +86,7 @@ def _available_name(name: str) -> str:
     if name == "dw":
         raise InputError("pricing_solver cannot be 'dw' itself. Name another solver, or none.")
     known = [n for n in {*SolverFactory, *pyo.SolverFactory} if not n.startswith("_")]
-    with PYOMO_LOCK, _quiet():
+    with _quiet():
         # Pyomo takes a name it does not know for that of an AMPL solver on the path.
         for candidate in (name, f"{name}_direct"):
             if (candidate == name or candidate in known) and _is_available(_create(candidate)):
@@ -148,9 +132,7 @@ def run(solver: Any, model: Any, gap: float, clock: Clock) -> Answer:
                 return _run_legacy(solver, model, seconds)
             return _run_modern(solver, model, seconds, gap)
 
-    with turn(PYOMO_LOCK, clock) as in_time:
-        # In a new thread, since HiGHS keeps the first thread count it meets in each.
-        return in_worker(call) if in_time else Answer()
+    return in_turn(call, clock) or Answer()
 
 
 def _run_modern(solver: Any, model: Any, seconds: float | None, gap: float) -> Answer:

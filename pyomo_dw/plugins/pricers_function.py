@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,9 +17,9 @@ from pyomo_dw.errors import InputError
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.components import describe
 from pyomo_dw.model.problem import TOLERANCE, Floats
-from pyomo_dw.plugins.pricers_backend import turn
 from pyomo_dw.plugins.pricers_proof import beats, combined, is_proved, least_cost
 from pyomo_dw.plugins.pricers_solver import local_rows
+from pyomo_dw.plugins.pricers_thread import in_turn
 from pyomo_dw.pricing.protocol import Block, Pair, Priced, Pricer, Request
 
 
@@ -49,13 +48,12 @@ class FunctionPricer:
     def __init__(
         self,
         function: Callable[[Subproblem], Any],
-        lock: threading.Lock,
         compiled: Compiled,
         block: Block,
         name: str,
         exact: Pricer,
     ) -> None:
-        self._function, self._lock, self._exact = function, lock, exact
+        self._function, self._exact = function, exact
         self._compiled, self._block, self._name = compiled, block, name
         self._all = [compiled.variables[col] for col in block.cols.tolist()]
         self._is_own = np.array([variable is not None for variable in self._all], dtype=bool)
@@ -71,7 +69,7 @@ class FunctionPricer:
         }
 
     def price(self, request: Request, clock: Clock) -> Priced:
-        solutions, bound = self._call(request, clock)
+        solutions, bound = in_turn(lambda: self._call(request, clock), clock) or ([], -math.inf)
         found = (self._point(solution, request, clock) for solution in solutions)
         points = [x for x in found if x is not None and request.admits(x)]
         # A cost on a column that we added, as for a nonlinear objective, is hidden from it.
@@ -87,18 +85,17 @@ class FunctionPricer:
             raise self._error("returned a bound, but the block is unbounded at these costs")
         return priced
 
-    def _call(self, request: Request, clock: Clock) -> tuple[Iterable[Any], float]:
-        with turn(self._lock, clock) as in_time:
-            try:
-                answer = self._function(self._subproblem(request, clock)) if in_time else None
-                solutions, bound = answer if _has_bound(answer) else (answer, None)
-                if isinstance(solutions, Mapping):
-                    solutions = [solutions]
-                elif isinstance(solutions, Iterable):
-                    solutions = list(solutions)  # a generator is the user's code too
-            except Exception as error:
-                error.add_note(f"Raised by the pricing_function of block '{self._name}'.")
-                raise
+    def _call(self, request: Request, clock: Clock) -> tuple[list[Any], float]:
+        try:
+            answer = self._function(self._subproblem(request, clock))
+            solutions, bound = answer if _has_bound(answer) else (answer, None)
+            if isinstance(solutions, Mapping):
+                solutions = [solutions]
+            elif isinstance(solutions, Iterable):
+                solutions = list(solutions)  # a generator is the user's code too
+        except Exception as error:
+            error.add_note(f"Raised by the pricing_function of block '{self._name}'.")
+            raise
         if not isinstance(solutions, list | None):
             raise self._error(f"returned {answer!r}. Return solutions, or (solutions, bound)")
         if bound is not None and math.isnan(bound):
