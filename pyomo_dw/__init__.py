@@ -7,6 +7,8 @@ Importing the package registers the solver "dw" and the transformation "dw.refor
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pyomo.common import dependencies as _dependencies
+
 from pyomo_dw.errors import InputError
 from pyomo_dw.plugins import legacy as _legacy  # noqa: F401
 from pyomo_dw.plugins import transformation as _transformation  # noqa: F401
@@ -19,6 +21,10 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = ["Decomposition", "InputError", "Report", "detect", "read_model"]
+
+# Pyomo watches for `import scipy` and answers it by loading scipy.stats and more, which takes
+# longer than many solves. Unwatched, it still loads them as soon as it uses SciPy itself.
+getattr(_dependencies.DeferredImportCallbackFinder, "_callbacks", {}).pop("scipy", None)
 
 _HOMES = {
     "Decomposition": "structure.decomposition",

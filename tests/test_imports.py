@@ -57,3 +57,15 @@ def test_the_entry_point_loads_no_heavy_library():
 def test_every_export_exists():
     assert [getattr(pyomo_dw, name).__name__ for name in pyomo_dw.__all__] == pyomo_dw.__all__
     assert not hasattr(pyomo_dw, "solve")
+
+
+def test_a_solve_loads_no_more_of_scipy_than_it_needs():
+    code = (
+        "import sys, pyomo.environ as pyo, pyomo_dw\n"
+        "from tests.small_models import assignment\n"
+        "pyo.SolverFactory('dw').solve(assignment(), method='branch_and_price')\n"
+        "assert 'scipy.stats' not in sys.modules\n"
+        "from pyomo.common.dependencies import scipy, scipy_available\n"
+        "assert scipy_available and scipy.stats.norm.cdf(0) == 0.5\n"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])

@@ -194,7 +194,7 @@ def _solution(report: Report, loader: Loader, suffixes: set[str]) -> Solution:
 
 def _load(model: Any, solution: Solution | None, loader: Loader) -> None:
     """Load the solution and file it in `model.solutions`, which `pyomo solve` saves."""
-    solutions = getattr(model, "solutions", None)  # blocks and kernel models have none
+    solutions: Any = getattr(model, "solutions", None)  # blocks and kernel models have none
     if hasattr(solutions, "add_solution"):
         solutions.clear(clear_symbol_maps=False)
         if solution is not None:

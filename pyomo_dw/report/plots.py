@@ -170,7 +170,7 @@ def block_graph(decomposition: Decomposition) -> Picture:
     widths = 0.5 + 2.0 * np.sqrt(weights[i, k] / weights.max(initial=1.0))
     axes.add_collection(LineCollection(lines, colors=colours[k], linewidths=widths, alpha=0.55))
     for x, heights, names, shades, marker, side in [
-        (0, left, links, [_LINK], "s", "right"),
+        (0, left, links, _LINK[None], "s", "right"),
         (1, right, blocks, colours, "o", "left"),
     ]:
         axes.scatter(np.full(len(names), x), heights, 130, shades, marker=marker, zorder=3)
