@@ -80,7 +80,9 @@ def check(plan: Plan, reference: Reference) -> Check:
     pressures = dict(_line_pressures(plan, rates, reference))
     misses = {f"{s[1]} at {s[0]}": abs(pressures[s] - plan.segments[s].inlet) for s in pressures}
     shortfalls = {
-        n: pressures[w.manifold, w.line] - (w.pressure or 0.0) for n, w in flowing.items()
+        name: pressures[well.manifold, well.line] - (well.pressure or 0.0)
+        for name, well in flowing.items()
+        if well.line
     }
     rate_errors = {
         phase: _worst({name: abs(rates[name][k] - w.rates[k]) for name, w in flowing.items()})

@@ -131,19 +131,23 @@ class _Topology:
 
     def clusters(self) -> tuple[Cluster, ...]:
         sections = self._top.sections("cluster", ("name", "lines", "manifold"))
-        clusters = tuple(self._cluster(section) for section in sections)
-        wells = {fold(well.name): well.name for cluster in clusters for well in cluster.wells()}
+        self._refuse_unknown_names([part for each in sections for part in _manifolds(each)])
+        return tuple(self._cluster(section) for section in sections)
+
+    def _refuse_unknown_names(self, manifolds: list[_Section]) -> None:
+        """First of all, since a mistyped name also leaves a hole in the table it was meant for."""
+        wells = {fold(name): name for part in manifolds for name in part.names("wells")}
+        pipes = {fold(name): name for part in manifolds for name in _pipe_names(part, 1)}
         for key, rows in self._curves.items():
             if key not in wells:
                 raise _unknown_well(rows[0], wells.values())
         for key, rows in self._pipes.items():
-            if key not in self._tables:
-                hint = suggest(key, (table.name for table in self._tables.values()))
+            if key not in pipes:
+                hint = suggest(key, pipes.values())
                 raise rows[0].error(f"no manifold uses the pipe {rows[0].cells['pipe']!r}.{hint}")
         for key, section in self._options.items():
             if key not in wells:
                 raise section.error(f"no manifold has this well.{suggest(key, wells.values())}")
-        return clusters
 
     def _claim(self, section: _Section, kind: str, name: str) -> str:
         if not fold(name) or name.startswith("#") or (kind == "line" and _is_shut_in(name)):
@@ -158,13 +162,11 @@ class _Topology:
         lines = tuple(self._claim(section, "line", line) for line in section.names("lines"))
         if not lines:
             raise section.error("needs at least one line.")
-        manifolds = section.sections("manifold", ("name", "pipe", "wells"))
-        return Cluster(name, lines, tuple(self._manifold(part, lines) for part in manifolds))
+        return Cluster(name, lines, tuple(self._manifold(k, lines) for k in _manifolds(section)))
 
     def _manifold(self, section: _Section, lines: tuple[str, ...]) -> Manifold:
         name = self._claim(section, "manifold", section.text("name"))
-        several = isinstance(section.values.get("pipe"), list)
-        pipes = section.names("pipe") if several else [section.text("pipe")] * len(lines)
+        pipes = _pipe_names(section, len(lines))
         if len(pipes) != len(lines):
             raise section.error(f"pipe must be one name, or one for each of {len(lines)} lines.")
         wells = tuple(self._well(section, well) for well in section.names("wells"))
@@ -193,6 +195,15 @@ class _Topology:
         if key not in self._tables:
             self._tables[key] = _pipe_table(name, self._pipes[key])
         return self._tables[key]
+
+
+def _manifolds(cluster: _Section) -> list[_Section]:
+    return cluster.sections("manifold", ("name", "pipe", "wells"))
+
+
+def _pipe_names(manifold: _Section, lines: int) -> list[str]:
+    several = isinstance(manifold.values.get("pipe"), list)
+    return manifold.names("pipe") if several else [manifold.text("pipe")] * lines
 
 
 def _grouped(path: Path, name: str, numbers: tuple[str, ...]) -> dict[str, list[Row]]:
@@ -228,7 +239,7 @@ def _pipe_table(name: str, rows: list[Row]) -> PipeTable:
         if point not in points:
             # The row that shares the hole's rarest rate is next to it, or is the mistyped one.
             sharing = [[p for p in points if p[a] == point[a]] for a in range(len(PHASES))]
-            near = max(min(sharing, key=len), key=lambda p: np.equal(p, point).sum())
+            near = max(sorted(sharing, key=len)[0], key=lambda p: np.equal(p, point).sum())
             hole = ", ".join(f"{p} {rate:.10g}" for p, rate in zip(PHASES, point, strict=True))
             raise points[near][0].error(
                 f"the grid of pipe {name!r} has no row for {hole}. "

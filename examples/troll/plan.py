@@ -82,7 +82,7 @@ def extract(field: Field, m: Any, report: Any) -> Plan:
 
 def _rates(m: Any, wells: Sequence[Well], line: str) -> Floats:
     rates = [sum(value(m.well_rate[well.name, line, p]) for well in wells) for p in PHASES]
-    return np.round(rates, 4).clip(0.0) + 0.0  # without the solver's noise
+    return np.round(rates, 6).clip(0.0) + 0.0  # without the solver's noise
 
 
 def _well(field: Field, cluster: Cluster, manifold: Manifold, well: Well, m: Any) -> WellPlan:
