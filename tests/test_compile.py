@@ -263,3 +263,11 @@ def test_names_are_pyomos(m):
     indices = [1, "1", 2.5, "a,b", ("x", 1), ("it's", None, "[2]")]
     m.cap.set_value(sum(y[index] for index in indices) <= 1)
     assert compile_model(m).col_names()[3:] == [y[index].name for index in indices]
+
+
+def test_a_large_variable_does_not_loosen_a_nonlinear_row(m):
+    m.big = pyo.Var()
+    m.product = pyo.Constraint(expr=m.big * m.x[1] <= 1)
+    problem = compile_model(m, nonlinear=True).problem
+    assert problem.is_feasible(np.array([1e-6, 0, 0, 1e6]))
+    assert not problem.is_feasible(np.array([1.1e-6, 0, 0, 1e6]))

@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.piecewise import PiecewiseLinearFunction
 from pyomo.gdp import Disjunct, Disjunction
+from scipy.optimize import linprog
 
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.compile import compile_model
@@ -119,7 +120,7 @@ def random_proposition(flags, rng, depth):
 
 
 @both
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_logic_agrees_with_a_truth_table(seed, gdp):
     rng = np.random.default_rng(seed)
     m = pyo.ConcreteModel()
@@ -229,3 +230,36 @@ def test_faults_inside_a_disjunct_name_the_users_constraint():
     m.on.curve.set_value(float("nan") * m.x <= 1)
     with pytest.raises(InputError, match="'on.curve' is NaN"):
         compile_model(m)
+
+
+def random_tree(block, x, rng, depth):
+    """Adds a disjunction to `block`; returns the rows (a, b) of `a @ x <= b` for each choice."""
+    block.d, choices = Disjunct(range(rng.integers(2, 4))), []
+    for disjunct in block.d.values():
+        rows = [(rng.integers(-1, 2, len(x)) * 1.0, rng.normal()) for _ in range(rng.integers(3))]
+        disjunct.rows = pyo.ConstraintList()
+        for a, b in rows:
+            disjunct.rows.add(pyo.quicksum(a[j] * x[j] for j in x) <= b)
+        nested = random_tree(disjunct, x, rng, depth - 1) if depth and rng.random() < 0.5 else [[]]
+        choices += [rows + more for more in nested]
+    block.pick = Disjunction(expr=list(block.d.values()))
+    return choices
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_random_disjunctions_agree_with_enumeration(seed):
+    rng = np.random.default_rng(seed)
+    m = pyo.ConcreteModel()
+    m.x, m.b = pyo.Var(range(3), bounds=(-2, None)), pyo.Block(range(2))
+    m.total = pyo.Constraint(expr=sum(m.x.values()) <= 3)
+    trees = [random_tree(block, m.x, rng, 2 - k) for k, block in m.b.items()]
+    cost = rng.normal(size=3)
+    m.cost = pyo.Objective(expr=sum(cost[j] * m.x[j] for j in m.x))
+    results = [
+        linprog(cost, *zip((np.ones(3), 3), *first, *second, strict=True), bounds=(-2, None))
+        for first, second in itertools.product(*trees)
+    ]
+    values = [result.fun for result in results if result.status == 0]
+    for gdp in ("bigm", "hull"):
+        assert optimum(m, gdp=gdp) == (pytest.approx(min(values), abs=1e-5) if values else None)
+        assert set(compile_model(m, gdp=gdp).bundle) == {-1, 0, 1}

@@ -99,8 +99,9 @@ def test_a_clone_can_be_edited_and_given_to_another_solver(read, name, content, 
     pyo.SolverFactory("highs").solve(clone)
     assert clone.objective() == pytest.approx(19.5) == optimum(clone)
     assert model.variables["y#1"].value is None
-    model.write(str(tmp_path / "again.lp"), io_options={"symbolic_solver_labels": True})
-    assert optimum(read_model(str(tmp_path / "again.lp"))) == pytest.approx(20.5)
+    again = str(tmp_path / f"again_{name}")
+    model.write(again, io_options={"symbolic_solver_labels": name == "m.lp"})
+    assert optimum(read_model(again)) == pytest.approx(20.5)
 
 
 @formats
@@ -119,6 +120,27 @@ def test_mps_names_that_look_like_keywords(read, word):
     model = read("m.mps", MPS.replace("name", word))
     assert optimum(model) == pytest.approx(20.5)
     assert model.constraints[word].lb == -8 and model.variables[word].value == 0
+
+
+def test_fixed_format_with_spaces_in_names(read, capfd):
+    lines = [
+        "NAME          fixed",
+        "ROWS",
+        " N  cost",
+        " L  my row",
+        " N  my note",
+        "COLUMNS",
+        "    my col    cost               1.0   my row             2.0",
+        "RHS",
+        "    rhs       my row             8.0",
+        "RANGES",
+        "    rng       my row             2.0",
+        "ENDATA",
+    ]
+    model = read("m.mps", "\n".join(lines))
+    assert capfd.readouterr() == ("", "")
+    assert compile_model(model).row_names() == ["my row", "my note"]
+    assert optimum(model) == pytest.approx(3) == model.variables["my col"].value
 
 
 def test_a_named_objective(read):
@@ -156,6 +178,8 @@ def test_every_truncation_is_refused(read, name, content):
         ("m.mps", MPS.replace("SOS\n", "INDICATORS\n"), "INDICATORS"),
         ("m.mps", MPS.replace("UP b         z", "SC b         z"), "semi-continuous"),
         ("m.mps", MPS.replace("empty   1", "other   1"), '"other"'),
+        ("m.mps", MPS.replace("UP b         unused", "UP b         z(1,a)"), "duplicate upper"),
+        ("m.mps", MPS.replace(" L  empty", " L  empty\n L  room"), 'same name "room"'),
         ("m.mps", MPS.replace("4.5", "4,5"), "4,5"),
         ("m.mps", MPS.replace("MAXIMIZE", "UP"), "MAX or MIN"),
     ],

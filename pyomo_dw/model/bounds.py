@@ -113,12 +113,13 @@ class ImpliedBounds:
         parts = [self._summands(col) for col in cols]
         if not all(map(len, parts)):
             return math.inf
-        weights = np.concatenate(parts)
-        return self._shared_limit(weights) if len(np.unique(weights)) == len(weights) else math.inf
+        return self._shared_limit(np.concatenate(parts))
 
     def _shared_limit(self, cols: Ints) -> float:
         """The least bound on their sum from a row that has one coefficient for all of them."""
         best = math.inf
+        if len(np.unique(cols)) < len(cols) or np.isinf(self.lower[cols]).any():
+            return best
         for row in self._rows_limiting(cols[0]):
             indices, data = self._row(row)
             at = np.minimum(np.searchsorted(indices, cols), len(indices) - 1)

@@ -21,7 +21,8 @@ from pyomo_dw.model.sections import Prepared, prepare_lp, prepare_mps, unmasked
 from pyomo_dw.model.text import read_text
 
 _FORMATS = {".lp": prepare_lp, ".mps": prepare_mps}
-_LOSS = re.compile("ignor|same name|duplicate", re.IGNORECASE)  # in a warning of the reader
+# Warnings that mean lost data. The exception only counts fractional bounds, which are kept.
+_LOSS = re.compile("ignor(?!ed 0 duplicate values and)|same name", re.IGNORECASE)
 _TINY = "at/below tolerance|less than or equal to"  # coefficients that are rounding noise
 
 
@@ -72,7 +73,8 @@ def _parse(path: Path, extension: str, text: str) -> Any:
         # A line that defeats the free-format parser is reported before the fixed-format one fails.
         reasons = [m for m in warnings if m.startswith("WARNING: Line")][:1] + faults[:1]
         reason = "\n".join(m.split(":", 1)[-1].strip() for m in reasons) or "it is not valid."
-        reason = reason.replace(str(copy), str(path)).replace("ignored", "not supported")
+        reason = reason.replace(str(copy), str(path)).replace(" is ignored", " would be ignored")
+        reason = reason.replace(": ignored", ", so the entry would be lost")
         raise InputError(f"Cannot read '{path}': {unmasked(reason)}")
     if highs.getHessianNumNz():
         raise InputError(f"'{path}' has quadratic terms in its objective, which are not supported.")

@@ -60,7 +60,9 @@ def _holds(row: NonlinearRow, values: list[float]) -> bool:
         activity = number(row.body)
     except (ArithmeticError, TypeError, ValueError):  # undefined at this point
         return False
-    slack = TOLERANCE * max(1.0, abs(activity), *(abs(values[col]) for col in row.cols))
+    # Solvers use up all of their own tolerance on a curved row; rounding comes on top.
+    largest = max((abs(values[col]) for col in row.cols), default=0.0)
+    slack = 2 * TOLERANCE * max(1.0, abs(activity)) + 1e-9 * largest
     return math.isfinite(activity) and row.lower - slack <= activity <= row.upper + slack
 
 
