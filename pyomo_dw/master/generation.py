@@ -112,6 +112,8 @@ class ColumnGeneration:
         self.centre = centre.within(master.region, len(master.rows))
         self.bound, self._goal, self._precision = bound, goal, 1.0
         self._scanned = self._recentred = False
+        if bound == math.inf:
+            return False
         parts = master.parts_without_point()
         if len(parts):
             recent = np.arange(self._scan_start(), len(master.pool))

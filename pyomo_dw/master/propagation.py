@@ -5,10 +5,28 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from pyomo_dw.model.problem import TOLERANCE, Bools, Floats
+from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
 
 _PASSES = 12
 _HUGE = 1e9  # a bound beyond this does more harm than good
+
+
+def rounded_sides(problem: Problem, rows: Ints) -> tuple[Floats, Floats]:
+    """The sides of all rows, with those of the given ones rounded where integers allow it.
+
+    Whole coefficients on integer variables sum to a multiple of their greatest common divisor.
+    """
+    lower, upper, matrix = problem.row_lower.copy(), problem.row_upper.copy(), problem.matrix[rows]
+    filled = np.diff(matrix.indptr) > 0
+    if filled.any():
+        a, rows, starts = matrix.data, rows[filled], matrix.indptr[:-1][filled]
+        whole = problem.integer[matrix.indices] & (a == np.round(a)) & (np.abs(a) < _HUGE)
+        step = np.gcd.reduceat(np.where(whole, np.abs(a), 1).astype(np.int64), starts)
+        plain = np.logical_and.reduceat(whole, starts)
+        rows, step = rows[plain], step[plain]
+        lower[rows] = step * np.ceil((lower[rows] - TOLERANCE) / step)
+        upper[rows] = step * np.floor((upper[rows] + TOLERANCE) / step)
+    return lower, upper
 
 
 class Propagator:

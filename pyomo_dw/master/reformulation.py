@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.master.covering import DemandRows
-from pyomo_dw.master.propagation import Propagator
+from pyomo_dw.master.propagation import Propagator, rounded_sides
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.protocol import Block
 from pyomo_dw.pricing.region import Layout, Region
@@ -30,6 +30,8 @@ class Reformulation:
     ) -> None:
         problem, split, self.source = copy_linking_variables(problem, split)
         self.linking_rows = split.linking_rows
+        row_lower, row_upper = rounded_sides(problem, self.linking_rows)
+        problem = replace(problem, row_lower=row_lower, row_upper=row_upper)
         self.demand = DemandRows(problem, self.linking_rows)
         self.problem = problem = self._propagated(problem)
         clock.check()

@@ -15,12 +15,12 @@ from itertools import accumulate
 import numpy as np
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import Bools, Floats, Ints
+from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.knapsack import best_profits
 from pyomo_dw.pricing.packing import Packing
 from pyomo_dw.pricing.protocol import Priced, Pricer, Request
 
-MAX_ITEMS = 3000  # the conflict matrix is dense
+_MAX_ITEMS = 3000  # the conflict matrix is dense
 _MAX_NODES = 60_000
 _MAX_DEPTH = 300
 _MAX_TABLE = 300_000
@@ -29,6 +29,11 @@ _MAX_COLUMNS = 12
 
 class _TooLong(Exception):
     pass
+
+
+def suits(block: Problem, packing: Packing) -> bool:
+    is_binary = block.lower.min() >= 0 and block.upper.max() <= 1
+    return bool(is_binary and block.n_cols <= _MAX_ITEMS and packing.weights.min() >= 0)
 
 
 class ConflictPricer:

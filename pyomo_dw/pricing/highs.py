@@ -31,6 +31,7 @@ _Status = highspy.HighsModelStatus
 OUTCOMES = {
     _Status.kOptimal: Outcome.OPTIMAL,
     _Status.kInfeasible: Outcome.INFEASIBLE,
+    _Status.kObjectiveBound: Outcome.INFEASIBLE,  # nothing below the `objective_bound` that was set
     _Status.kUnbounded: Outcome.UNBOUNDED,
     _Status.kUnboundedOrInfeasible: Outcome.UNBOUNDED,
     _Status.kTimeLimit: Outcome.LIMIT,

@@ -29,7 +29,7 @@ class Packing:
 
 def recognise(block: Problem) -> Packing | None:
     """The block as a `Packing`, if it is one. Its bounds should be propagated already."""
-    if not (block.integer.all() and np.isfinite(block.lower + block.upper).all()):
+    if not (block.integer.all() and np.isfinite([block.lower, block.upper]).all()):
         return None
     rows = [row for row in _inequalities(block) if _can_bind(row, block)]
     setup = _find_setup(rows, block)

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import Bools, Floats, Ints
+from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing import conflicts, knapsack
+from pyomo_dw.pricing.block_tree import TreePricer
 from pyomo_dw.pricing.milp import HighsPricer
 from pyomo_dw.pricing.packing import Packing, recognise
 from pyomo_dw.pricing.protocol import Block, Priced, Pricer, PricerFactory, Request
@@ -33,15 +34,14 @@ class Round:
 
 
 def builtin_pricer(block: Block) -> Pricer:
-    return _pricer(block, recognise(block.problem))
+    return _pricer(block.problem, recognise(block.problem))
 
 
-def _pricer(block: Block, packing: Packing | None) -> Pricer:
-    problem, general = block.problem, HighsPricer(block.problem)
-    if packing is None or problem.n_cols > conflicts.MAX_ITEMS or packing.weights.min() < 0:
-        return general
-    is_binary = problem.lower.min() >= 0 and problem.upper.max() <= 1
-    return conflicts.ConflictPricer(packing, general) if is_binary else general
+def _pricer(block: Problem, packing: Packing | None) -> Pricer:
+    general = HighsPricer(block)
+    if packing is not None and conflicts.suits(block, packing):
+        return conflicts.ConflictPricer(packing, general)
+    return TreePricer(block, general) if block.integer.any() else general
 
 
 class Pricing:
@@ -60,6 +60,7 @@ class Pricing:
         self._threads = ThreadPoolExecutor(threads - 1, "dw-pricing") if threads > 1 else None
         self._most_threads = self.active_threads = threads  # another thread may change the latter
         self.is_parallel = False  # whether the last exact round could use more than one thread
+        self._special = special
         self._pricers: dict[int, Pricer] = {}
         self._packings: dict[int, Packing] = {}
         self._cells = np.full(len(blocks), np.inf)  # finite for the plain knapsacks
@@ -150,8 +151,8 @@ class Pricing:
             bounds = region.lower[span], region.upper[span]
             request = Request(cost[layout.span(group)], *bounds, *pairs, exact, gap, known(part))
             requests.setdefault(group, []).append((part, request))
-            if group not in self._pricers:
-                self._pricers[group] = self._make_pricer(group)
+            if self._factory is not None and group not in self._pricers:
+                self._pricers[group] = self._factory(self._blocks[group], builtin_pricer)
 
         work = self._exact_work[list(requests)]
         parallel = len(requests) > 1 and not 0 < work.mean() < _WORTH_A_THREAD
@@ -180,12 +181,13 @@ class Pricing:
         return [answer for group in requests for answer in answers[group]]
 
     def _make_pricer(self, group: int) -> Pricer:
-        if self._factory is not None:
-            return self._factory(self._blocks[group], builtin_pricer)
-        return _pricer(self._blocks[group], self._packings.get(group))
+        block = self._blocks[group].problem
+        return _pricer(block, self._packings.get(group)) if self._special else HighsPricer(block)
 
     def _serve(self, group: int, requests: list[tuple[int, Request]]) -> list[tuple[int, Priced]]:
         began, answers = time.perf_counter(), []
+        if group not in self._pricers and not self._clock.expired():
+            self._pricers[group] = self._make_pricer(group)
         for part, request in requests:
             stopped = self._clock.expired()
             priced = Priced() if stopped else self._pricers[group].price(request, self._clock)

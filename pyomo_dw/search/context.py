@@ -15,7 +15,7 @@ from pyomo_dw.master.lagrangian import Certificate
 from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.master.restricted import RestrictedMaster
 from pyomo_dw.master.solution import Optimum
-from pyomo_dw.model.problem import Floats, Ints
+from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
 from pyomo_dw.pricing.highs import Outcome, Solver
 from pyomo_dw.pricing.rounds import Pricing, sparse_rows
 from pyomo_dw.search.progress import Progress
@@ -69,6 +69,8 @@ class Context:
 
     def start(self) -> Certificate:
         """Give the root its first columns, prices and bound."""
+        if (self.form.row_lower > self.form.row_upper + TOLERANCE).any():
+            self.raise_root_bound(math.inf)  # no whole numbers fit between some row's sides
         problems = [block.problem for block in self.form.blocks]
         idle = [
             g

@@ -18,7 +18,7 @@ from pyomo_dw.search.heuristics.master_mip import master_mip
 from pyomo_dw.search.result import Status
 from pyomo_dw.search.root import RootGoal
 
-_MOST_ROUNDS = 3_000
+_MOST_ROUNDS = 2_000
 _SMALLEST_STEP = 1e-4
 
 
@@ -38,13 +38,12 @@ def lagrangian(context: Context) -> Status:
             before = context.work
             _recover(context, goal)
             next_recovery = context.work + 3.0 * (context.work - before)
-        stalled = (
-            0 if generation.centre.value > best + 1e-9 * abs(generation.bound) else stalled + 1
-        )
+        gain = 0.01 * progress.tolerance(generation.centre.value)
+        stalled = 0 if generation.centre.value > best + gain else stalled + 1
         if stalled >= patience:
             step, stalled = step / 2.0, 0
         move = _move(context, prices, priced, reduced, step)
-        if move is None:
+        if move is None or generation.bound == math.inf:
             break
         prices = master.rows.clip(prices + move)
     if not progress.is_settled() and not _recover(context, goal):
@@ -81,10 +80,11 @@ def _move(
         direction = rows.subgradient(prices, totals)
         value = float(reduced @ totals + prices @ (direction + rows.matrix @ totals))
         value += context.form.problem.offset
-        hoped = max(value, progress.bound) + 0.05 * (1.0 + abs(value))
+        best = progress.bound if math.isfinite(progress.bound) else value
+        hoped = best + 0.05 * (1.0 + abs(best))
         rise = step * (min(progress.objective, hoped) - value)
     length = float(direction @ direction)
-    return rise / length * direction if length > 1e-18 and rise > 0 else None
+    return rise / length * direction if length > 1e-18 and 0 < rise < math.inf else None
 
 
 def _recover(context: Context, goal: RootGoal) -> bool:

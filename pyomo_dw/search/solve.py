@@ -123,8 +123,9 @@ class _Run:
     def _search(self, start: Floats | None) -> Status:
         progress, problem = self._progress, self._problem
         if not problem.n_cols or _has_contradiction(problem):
-            progress.offer(np.zeros(problem.n_cols), MONOLITHIC)
-            progress.raise_bound(math.inf, MONOLITHIC)
+            if not problem.n_cols:
+                progress.offer(np.zeros(0), self._method)
+            progress.raise_bound(math.inf, MONOLITHIC if self._method == "auto" else self._method)
             return Status.OPTIMAL
         self._earlier = earlier = self._memory.recall(problem) if self._memory else None
         for values in (start, earlier.incumbent() if earlier else None):
