@@ -106,7 +106,7 @@ class Form:
         unbounded = ~np.isfinite(np.where(reduced > 0, lower, upper))
         reduced[unbounded & (np.abs(reduced) <= noise)] = 0.0
         rows = _least(prices, linking.row_lower, linking.row_upper)
-        return linking.offset + rows + _least(reduced, lower, upper)
+        return self.problem.offset + rows + _least(reduced, lower, upper)
 
     def carry_over(self, columns: list[Column], onto: Decomposition) -> list[tuple[int, Floats]]:
         """The points, for a later state of the model. The search drops those that no longer fit."""

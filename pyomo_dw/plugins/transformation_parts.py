@@ -47,11 +47,13 @@ def build_master(master: Any, form: Form) -> None:
         body += master.shortfall[name] if name in master.shortfall else 0
         body -= master.excess[name] if name in master.excess else 0
         master.linking[name] = _relation(linking.row_lower[i], body, linking.row_upper[i])
-    master.convexity = Constraint(blocks, rule=lambda _, k: master.no_column[k] == 1)
+    master.convexity = Constraint(blocks)
+    for k in blocks:
+        master.convexity[k] = master.no_column[k] == 1
 
     artificials = [*master.shortfall.values(), *master.excess.values(), *master.no_column.values()]
     cost = _linear(form.sign * linking.cost[form.master_cols], variables)
-    cost += form.sign * linking.offset + form.sign * master.penalty * sum(artificials)
+    cost += form.sign * form.problem.offset + form.sign * master.penalty * sum(artificials)
     master.objective = Objective(expr=cost, sense=form.sign)
     master.dual = Suffix(direction=Suffix.IMPORT)
 
