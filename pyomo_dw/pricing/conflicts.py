@@ -17,7 +17,7 @@ import numpy as np
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.knapsack import best_profits
-from pyomo_dw.pricing.packing import Packing
+from pyomo_dw.pricing.packing import Packing, recognise
 from pyomo_dw.pricing.protocol import Priced, Pricer, Request
 
 _MAX_ITEMS = 3000  # the conflict matrix is dense
@@ -31,9 +31,13 @@ class _TooLong(Exception):
     pass
 
 
-def suits(block: Problem, packing: Packing) -> bool:
-    is_binary = block.lower.min() >= 0 and block.upper.max() <= 1
-    return bool(is_binary and block.n_cols <= _MAX_ITEMS and packing.weights.min() >= 0)
+def conflict_pricer(block: Problem, fallback: Pricer) -> Pricer | None:
+    if block.lower.min() < 0 or block.upper.max() > 1 or block.n_cols > _MAX_ITEMS:
+        return None
+    packing = recognise(block)
+    return (
+        None if packing is None or packing.weights.min() < 0 else ConflictPricer(packing, fallback)
+    )
 
 
 class ConflictPricer:

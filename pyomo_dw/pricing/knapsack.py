@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
+from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Bools, Floats, Ints
-from pyomo_dw.pricing.packing import Packing
+from pyomo_dw.pricing.batch import Answers
+from pyomo_dw.pricing.packing import Packing, recognise
+from pyomo_dw.pricing.protocol import Block
 from pyomo_dw.pricing.region import Layout, Region, ranges
 
-MAX_CELLS = 8_000_000  # of one dynamic-programming table
+_MAX_CELLS = 8_000_000  # of one dynamic-programming table
 _COLUMNS_PER_ROUND = 24  # shared among the parts; each gets at least its best
 
 
-def table_cells(packing: Packing, lower: Floats, upper: Floats) -> float:
+def _table_cells(packing: Packing, lower: Floats, upper: Floats) -> float:
     """The largest table the block can need; infinite if it is no plain knapsack."""
-    if not packing.whole:
+    if not packing.whole or packing.cliques:
         return np.inf
     weights = packing.weights[0]
     room = packing.capacities[0] - np.minimum(weights * lower, weights * upper).sum()
@@ -68,35 +72,61 @@ class _Instance:
 class Knapsacks:
     """Prices the parts of those groups that are a single knapsack row with whole weights."""
 
-    def __init__(self, packings: dict[int, Packing], layout: Layout) -> None:
+    def __init__(self, blocks: list[Block], layout: Layout, clock: Clock) -> None:
         self._weight = np.zeros(len(layout.compact))
         self._is_setup = np.zeros(len(layout.compact), dtype=bool)
-        self._capacity = np.zeros(layout.n_parts)
-        self.work = 0.0  # of the last call
-        for group, packing in packings.items():
-            self._weight[layout.span(group)] = packing.weights[0]
-            self._capacity[group] = packing.capacities[0]
-            if packing.setup is not None:
-                self._is_setup[layout.start[group] + packing.setup] = True
+        self._capacity, self._cells = np.zeros(len(blocks)), np.full(len(blocks), np.inf)
+        self.work = 0.0  # of all calls so far
+        for group, block in enumerate(blocks):
+            clock.check()
+            packing = recognise(block.problem)
+            if packing is not None:
+                self._cells[group] = _table_cells(packing, block.problem.lower, block.problem.upper)
+                self._weight[layout.span(group)] = packing.weights[0]
+                self._capacity[group] = packing.capacities[0]
+                if packing.setup is not None:
+                    self._is_setup[layout.start[group] + packing.setup] = True
+        self.covers = self._cells <= _MAX_CELLS
 
-    def price(self, cost: Floats, region: Region, parts: Ints) -> tuple[Floats, csr_array, Ints]:
-        """Each part's optimum, and good columns with their parts. Pairs are ignored."""
+    def price(self, cost: Floats, region: Region, parts: Ints, clock: Clock) -> Answers:
+        before, per_part = self.work, max(1, _COLUMNS_PER_ROUND // len(parts))
+        pieces = [
+            self._price(cost, region, some, per_part) for some in self._lots(region, parts, clock)
+        ]
+        bounds, columns, owners = zip(*pieces, strict=True)
+        stacked = columns[0] if len(columns) == 1 else vstack(columns, format="csr")
+        settled = np.ones(len(parts), dtype=bool)
+        return Answers(np.hstack(bounds), settled, stacked, np.hstack(owners), self.work - before)
+
+    def conditional_optima(
+        self, cost: Floats, region: Region, clock: Clock
+    ) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Free 0-1 variables, with a bound on their part's optimum at zero and at one."""
+        parts = np.flatnonzero(self.covers[region.layout.group] & ~region.is_fixed)
+        return (self._conditional(cost, region, some) for some in self._lots(region, parts, clock))
+
+    def _lots(self, region: Region, parts: Ints, clock: Clock) -> Iterator[Ints]:
+        """The parts, as many at a time as one table holds."""
+        size = int(_MAX_CELLS // self._cells[region.layout.group[parts]].max(initial=1.0))
+        for first in range(0, len(parts), size):
+            clock.check()
+            yield parts[first : first + size]
+
+    def _price(
+        self, cost: Floats, region: Region, parts: Ints, per_part: int
+    ) -> tuple[Floats, csr_array, Ints]:
         case = self._instance(cost, region, parts)
         table = self._table(case)
         open_cost = self._open_cost(case, table)
-        which, taken = _trace(case, table, max(1, _COLUMNS_PER_ROUND // len(parts)))
+        which, taken = _trace(case, table, per_part)
         closed = np.flatnonzero(case.can_close & (open_cost > 0))
         columns = _columns(case, which, taken, len(closed), region.layout.compact, len(cost))
-        return (
-            np.where(case.can_close, np.minimum(open_cost, 0), open_cost),
-            columns,
-            parts[np.append(which, closed)],
-        )
+        bounds = np.where(case.can_close, np.minimum(open_cost, 0), open_cost)
+        return bounds, columns, parts[np.append(which, closed)]
 
-    def conditional_optima(
+    def _conditional(
         self, cost: Floats, region: Region, parts: Ints
     ) -> tuple[Ints, Floats, Floats]:
-        """The parts' free 0-1 variables, with their part's optimum at zero and at one."""
         case = self._instance(cost, region, parts)
         table = self._table(case)
         owner, room = case.owner, case.room[case.owner]
@@ -118,7 +148,7 @@ class Knapsacks:
 
     def _table(self, case: _Instance) -> Floats:
         table = best_profits(case.item_weight, case.item_profit, int(case.room.max(initial=0)))
-        self.work = 4e-4 + 2e-5 * len(table) + 3e-9 * table.size
+        self.work += 4e-4 + 2e-5 * len(table) + 3e-9 * table.size
         return table
 
     @staticmethod

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
-from pyomo_dw.pricing import conflicts, knapsack
-from pyomo_dw.pricing.block_tree import TreePricer
+from pyomo_dw.model.problem import Bools, Floats, Ints
+from pyomo_dw.pricing.batch import Batch
+from pyomo_dw.pricing.choice import BATCHES, builtin_pricer
+from pyomo_dw.pricing.knapsack import Knapsacks
 from pyomo_dw.pricing.milp import HighsPricer
-from pyomo_dw.pricing.packing import Packing, recognise
 from pyomo_dw.pricing.protocol import Block, Priced, Pricer, PricerFactory, Request
 from pyomo_dw.pricing.region import Region
 
@@ -31,17 +31,6 @@ class Round:
     columns: csr_array  # over the compact variables
     parts: Ints  # per column
     is_ray: Bools
-
-
-def builtin_pricer(block: Block) -> Pricer:
-    return _pricer(block.problem, recognise(block.problem))
-
-
-def _pricer(block: Problem, packing: Packing | None) -> Pricer:
-    general = HighsPricer(block)
-    if packing is not None and conflicts.suits(block, packing):
-        return conflicts.ConflictPricer(packing, general)
-    return TreePricer(block, general) if block.integer.any() else general
 
 
 class Pricing:
@@ -60,14 +49,13 @@ class Pricing:
         self._threads = ThreadPoolExecutor(threads - 1, "dw-pricing") if threads > 1 else None
         self._most_threads = self.active_threads = threads  # another thread may change the latter
         self.is_parallel = False  # whether the last exact round could use more than one thread
-        self._special = special
-        self._pricers: dict[int, Pricer] = {}
-        self._packings: dict[int, Packing] = {}
-        self._cells = np.full(len(blocks), np.inf)  # finite for the plain knapsacks
-        if special and factory is None:
-            self._recognise()
-        plain = {g: p for g, p in self._packings.items() if np.isfinite(self._cells[g])}
-        self._knapsacks = knapsack.Knapsacks(plain, root.layout)
+        self._special, self._pricers = special, dict[int, Pricer]()
+        self._batches: list[Batch] = []
+        self._batch_of = np.full(len(blocks), -1)
+        for make in BATCHES if special and factory is None else ():
+            if (self._batch_of < 0).any():
+                self._batches.append(batch := make(blocks, root.layout, clock))
+                self._batch_of[batch.covers & (self._batch_of < 0)] = len(self._batches) - 1
         self._exact_work = np.zeros(len(blocks))  # per group: of its last exact call
         self.seconds = np.zeros(len(blocks))
         self.work = self.wall_seconds = 0.0
@@ -78,34 +66,17 @@ class Pricing:
         if self._threads is not None:
             self._threads.shutdown(cancel_futures=True)
 
-    def _recognise(self) -> None:
-        for group, block in enumerate(self._blocks):
-            self._clock.check()
-            packing = recognise(block.problem)
-            if packing is not None:
-                self._packings[group] = packing
-                cells = knapsack.table_cells(packing, block.problem.lower, block.problem.upper)
-                if not packing.cliques and cells <= knapsack.MAX_CELLS:
-                    self._cells[group] = cells
-
     def price(
         self, cost: Floats, region: Region, parts: Ints, known: Known, exact: bool, gap: float = 0.0
     ) -> Round:
         """Minimise `cost`, given over the compact variables, for each of the parts."""
-        before, layout, started = self.work, region.layout, time.perf_counter()
-        bounds = np.full(layout.n_parts, -np.inf)
-        batched = self._is_batched(region)[parts]
-        pieces = []
-        for batch in self._batches(layout.group, parts[batched]):
-            began = time.perf_counter()
-            bounds[batch], columns, owners = self._knapsacks.price(cost, region, batch)
-            pieces.append((columns, owners, np.zeros(len(owners), dtype=bool)))
-            self.work += self._knapsacks.work
-            self.seconds[layout.group[batch]] += (time.perf_counter() - began) / len(batch)
-        if not batched.all() or not pieces:
-            answers = self._ask(cost, region, parts[~batched], known, exact, gap)
+        before, started = self.work, time.perf_counter()
+        bounds = np.full(region.layout.n_parts, -np.inf)
+        pieces, rest = self._in_batches(cost, region, parts, bounds)
+        if len(rest) or not pieces:
+            answers = self._ask(cost, region, rest, known, exact, gap)
             for part, priced in answers:
-                bounds[part] = priced.bound
+                bounds[part] = max(bounds[part], priced.bound)
                 self.work += priced.work
             pieces.append(_as_columns(answers, region, len(cost)))
         if exact and len(parts):
@@ -121,23 +92,32 @@ class Pricing:
         self, cost: Floats, region: Region
     ) -> Iterator[tuple[Ints, Floats, Floats]]:
         """For 0-1 variables of knapsack parts: bounds on the part's optimum at zero and at one."""
-        layout = region.layout
-        parts = np.flatnonzero(np.isfinite(self._cells[layout.group]) & ~region.is_fixed)
-        for batch in self._batches(layout.group, parts):
-            yield self._knapsacks.conditional_optima(cost, region, batch)
-            self.work += 3 * self._knapsacks.work
+        for batch in self._batches:
+            if isinstance(batch, Knapsacks):
+                before = batch.work
+                yield from batch.conditional_optima(cost, region, self._clock)
+                self.work += 3 * (batch.work - before)
 
-    def _is_batched(self, region: Region) -> Bools:
-        batched = np.isfinite(self._cells)
-        batched[[*region.together, *region.apart]] = False
-        return batched[region.layout.group]
-
-    def _batches(self, group: Ints, parts: Ints) -> Iterator[Ints]:
-        if len(parts):
-            size = max(1, int(knapsack.MAX_CELLS // self._cells[group[parts]].max()))
-            for first in range(0, len(parts), size):
-                self._clock.check()
-                yield parts[first : first + size]
+    def _in_batches(
+        self, cost: Floats, region: Region, parts: Ints, bounds: Floats
+    ) -> tuple[list[tuple[csr_array, Ints, Bools]], Ints]:
+        """Fill in `bounds` where a batch can. Returns the columns, and the parts still open."""
+        batch_of, group = self._batch_of.copy(), region.layout.group
+        batch_of[[*region.together, *region.apart]] = -1
+        kind, pieces = batch_of[group[parts]], []
+        for k, batch in enumerate(self._batches):
+            mine = np.flatnonzero(kind == k)
+            if len(mine):
+                began = time.perf_counter()
+                answers = batch.price(cost, region, parts[mine], self._clock)
+                bounds[parts[mine]], kind[mine[~answers.settled]] = answers.bounds, -1
+                pieces.append(
+                    (answers.columns, answers.owners, np.zeros(len(answers.owners), dtype=bool))
+                )
+                self.work += answers.work
+                self.seconds[group[parts[mine]]] += (time.perf_counter() - began) / len(mine)
+        self.is_parallel &= bool((kind < 0).any())
+        return pieces, parts[kind < 0]
 
     def _ask(
         self, cost: Floats, region: Region, parts: Ints, known: Known, exact: bool, gap: float
@@ -180,14 +160,13 @@ class Pricing:
             helper.result()
         return [answer for group in requests for answer in answers[group]]
 
-    def _make_pricer(self, group: int) -> Pricer:
-        block = self._blocks[group].problem
-        return _pricer(block, self._packings.get(group)) if self._special else HighsPricer(block)
-
     def _serve(self, group: int, requests: list[tuple[int, Request]]) -> list[tuple[int, Priced]]:
         began, answers = time.perf_counter(), []
         if group not in self._pricers and not self._clock.expired():
-            self._pricers[group] = self._make_pricer(group)
+            block = self._blocks[group]
+            self._pricers[group] = (
+                builtin_pricer(block) if self._special else HighsPricer(block.problem)
+            )
         for part, request in requests:
             stopped = self._clock.expired()
             priced = Priced() if stopped else self._pricers[group].price(request, self._clock)

@@ -1,0 +1,26 @@
+"""Which pricer takes which block. A new pricer is added here and nowhere else."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.pricing.batch import Batch
+from pyomo_dw.pricing.block_tree import TreePricer
+from pyomo_dw.pricing.conflicts import conflict_pricer
+from pyomo_dw.pricing.knapsack import Knapsacks
+from pyomo_dw.pricing.milp import HighsPricer
+from pyomo_dw.pricing.protocol import Block, Pricer
+from pyomo_dw.pricing.region import Layout
+
+# A block goes to the first of these that covers it.
+BATCHES: tuple[Callable[[list[Block], Layout, Clock], Batch], ...] = (Knapsacks,)
+
+
+def builtin_pricer(block: Block) -> Pricer:
+    """The pricer for what no batch settles. A special one falls back on the one it is given."""
+    problem = block.problem
+    general = HighsPricer(problem)
+    if not problem.integer.any():
+        return general
+    return conflict_pricer(problem, general) or TreePricer(problem, general)
