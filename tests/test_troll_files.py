@@ -54,7 +54,9 @@ SAVED_AS = {
     "title": lambda text: f"sep=,\nWell tests; May,,\n\n{text}".encode(),
     "blank rows": lambda text: text.replace("\n", "\n,,,,\n\n").encode(),
     "upper case": lambda text: text.upper().encode(),
-    "units": lambda text: text.replace("gas", "Gas (kSm3/d)").replace("_", " ").encode(),
+    "units": lambda text: (
+        text.replace("gas", "Gas [10\u00b3 Sm\u00b3/d]").replace("_", " ").encode()
+    ),
     "unsorted": lambda text: unsorted(text).encode(),
     "extra column": lambda text: re.sub(r"(?m)^(?=.)", "note, ", text).encode(),
     "pasted twice": lambda text: (text + text).encode(),
@@ -82,6 +84,8 @@ def test_tables_as_spreadsheets_save_them(path, form):
         ("wells.csv", "b,60", "b,20", "wells.csv, line 5: line 4 has other values"),
         ("wells.csv", "b,60,100,80,60\n", "", "wells.csv, line 4: well 'b' needs two"),
         ("wells.csv", ",oil,", ",crude,", "wells.csv, line 1: no column oil"),
+        ("wells.csv", "_pressure", "_pressure (barg)", "line 1: .*must be in bar"),
+        ("wells.csv", "gas", "gas (Sm3/day)", "line 1: .*must be in thousand Sm3/day"),
         ("wells.csv", ",water", ",water,oil", "wells.csv, line 1: two columns are named oil"),
         ("pipes.csv", "trunk,750,999,0,44.9700\n", "", "line [679]: .*gas 750, oil 999, water 0"),
         ("pipes.csv", "trunk,750,999,0,", "trunk,75,999,0,", "pipes.csv, line 8: .*no row"),
@@ -129,9 +133,10 @@ def test_size_limit(path):
 
 def test_routing(path):
     field, today = files.read_field(path), path.parent / "today.csv"
-    today.write_text("Well;Line\nA;b\nb;A\nc;Shut in\nd;\n")
+    today.write_text("Well;Line\nA;b\nb;A\nc;Shut in\nd;shut-in\n")
     assert files.read_routing(today, field) == {"a": "B", "b": "A", "c": None, "d": None}
     mistakes = {"a,S": "line 2: a cannot reach 'S'", "x,A": "line 2: unknown well 'x'"}
+    mistakes |= {"a,": "line 2: a cannot reach ''"}
     mistakes |= {"a,A\na,B": "line 3: a is already", "a,A": "no row for well 'b'"}
     for rows, message in mistakes.items():
         today.write_text(f"well,line\n{rows}\n")

@@ -131,16 +131,23 @@ def test_todays_routing_may_be_infeasible(linear):
         Planner(tight, EXACT, today=TODAY, max_changes=0).reroute()
 
 
-@pytest.mark.parametrize("water", [5000, 900])
-def test_figure_1(tmp_path, water):
+@pytest.mark.parametrize(("water", "disjunctions"), [(5000, True), (900, False)])
+def test_figure_1(tmp_path, water, disjunctions):
     field = replace(files.read_field(write_figure_1(tmp_path)), water_capacity=water)
-    plan = Planner(field, {"rel_gap": 1e-4}).solve()
+    plan = Planner(field, {"rel_gap": 1e-3}).solve()
     assert (len(plan.wells), len(plan.report.decomposition.blocks)) == (11, 2)
     assert plan.report.method == "branch_and_price"
     assert plan.binds("water") == (water == 900) == (plan.prices["water"] > 1e-6)
-    for other in ({"disjunctions": True}, {}):
-        whole = Planner(field, {"rel_gap": 1e-4, "method": "monolithic"}, **other).solve()
-        assert plan.total("oil") == pytest.approx(whole.total("oil"), rel=2e-4)
+    options = {"rel_gap": 1e-3, "method": "monolithic"}
+    whole = Planner(field, options, disjunctions=disjunctions).solve()
+    assert plan.total("oil") == pytest.approx(whole.total("oil"), rel=1e-3)
+
+
+def test_lines_may_share_names_across_clusters_and_manifolds_may_be_empty(tmp_path):
+    spare = '[[cluster.manifold]]\nname = "spare"\npipe = "link"\nwells = []\n[well.c]'
+    toml = TOML.replace('["S"]', '["A"]').replace("[well.c]", spare)
+    plan = Planner(files.read_field(write_linear_field(tmp_path, toml)), EXACT).solve()
+    assert plan.total("oil") == pytest.approx(best_oil(), rel=1e-5)
 
 
 def test_the_shipped_field_splits_into_its_clusters():

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
 
-from examples.troll.field import PHASES, Field, Floats, PipeTable
-from examples.troll.plan import UNITS, Plan
+from examples.troll.field import PHASES, UNITS, Field, Floats, PipeTable
+from examples.troll.plan import Plan
 from examples.troll.synthetic import Physics
 
 

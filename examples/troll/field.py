@@ -15,6 +15,7 @@ Floats = NDArray[np.float64]
 Routing = dict[str, str | None]  # well to line; None where it is shut in
 
 PHASES = ("gas", "oil", "water")  # the order of every triple of rates
+UNITS = {"gas": "thousand Sm3/day", "oil": "Sm3/day", "water": "Sm3/day"}
 SHUT_IN = "shut-in"  # stands where a line would be named
 
 

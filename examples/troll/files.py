@@ -16,6 +16,7 @@ import numpy as np
 from examples.troll.field import (
     PHASES,
     SHUT_IN,
+    UNITS,
     Cluster,
     Field,
     Fluid,
@@ -24,13 +25,16 @@ from examples.troll.field import (
     Routing,
     Well,
 )
-from examples.troll.spreadsheet import LARGEST, Row, fold, read_rows, read_text, write_rows
+from examples.troll.spreadsheet import LARGEST, Row, Unit, fold, read_rows, read_text, write_rows
 from pyomo_dw.errors import InputError
 
 SHIPPED = Path(__file__).parent / "data" / "field.toml"
 VERSION = 1
-_WELL_NUMBERS = ("wellhead_pressure", *PHASES)
-_PIPE_NUMBERS = (*PHASES, "pressure_drop")
+_BAR = Unit("bar", r"bar(a|abs|absolute)?")
+_RATES = dict.fromkeys(PHASES, Unit(UNITS["oil"], r"s?m3/d(ay)?"))
+_RATES["gas"] = Unit(UNITS["gas"], r"(k|thousand|1000|103|1?e3)s?m3/d(ay)?")
+_WELL_NUMBERS = {"wellhead_pressure": _BAR, **_RATES}
+_PIPE_NUMBERS = {**_RATES, "pressure_drop": _BAR}
 _PLATFORM = ("separator_pressure", "gas_capacity", "water_capacity")
 _WELL_OPTIONS = ("in_service", "max_liquid", "choke_kv")
 
@@ -127,7 +131,7 @@ class _Topology:
         if len(self._options) < len(options):
             raise top.error("two well sections differ only in letter case. Merge them.")
         self._tables: dict[str, PipeTable] = {}
-        self._taken: set[tuple[str, str]] = set()
+        self._taken: set[tuple[str, str, str]] = set()
 
     def clusters(self) -> tuple[Cluster, ...]:
         sections = self._top.sections("cluster", ("name", "lines", "manifold"))
@@ -149,17 +153,17 @@ class _Topology:
             if key not in wells:
                 raise section.error(f"no manifold has this well.{suggest(key, wells.values())}")
 
-    def _claim(self, section: _Section, kind: str, name: str) -> str:
+    def _claim(self, section: _Section, kind: str, name: str, scope: str = "") -> str:
         if not fold(name) or name.startswith("#") or (kind == "line" and _is_shut_in(name)):
             raise section.error(f"{name!r} cannot be the name of a {kind}. Rename it.")
-        if (kind, fold(name)) in self._taken:
+        if (kind, scope, fold(name)) in self._taken:
             raise section.error(f"there is already a {kind} {name!r}. Give each its own name.")
-        self._taken.add((kind, fold(name)))
+        self._taken.add((kind, scope, fold(name)))
         return name
 
     def _cluster(self, section: _Section) -> Cluster:
         name = self._claim(section, "cluster", section.text("name"))
-        lines = tuple(self._claim(section, "line", line) for line in section.names("lines"))
+        lines = tuple(self._claim(section, "line", n, name) for n in section.names("lines"))
         if not lines:
             raise section.error("needs at least one line.")
         return Cluster(name, lines, tuple(self._manifold(k, lines) for k in _manifolds(section)))
@@ -182,7 +186,7 @@ class _Topology:
             options = {k: given.number(k) for k in given.values if k != "in_service"}
             if "in_service" in given.values:
                 options["in_service"] = given.get("in_service", bool, "true or false")
-        points = _points(self._curves[key], _WELL_NUMBERS[:1], PHASES)
+        points = _points(self._curves[key], ("wellhead_pressure",), PHASES)
         if len(points) < 2:
             raise self._curves[key][0].error(f"well {name!r} needs two or more pressures.")
         curve = np.array([(*point, *points[point][1]) for point in sorted(points)])
@@ -206,7 +210,7 @@ def _pipe_names(manifold: _Section, lines: int) -> list[str]:
     return manifold.names("pipe") if several else [manifold.text("pipe")] * lines
 
 
-def _grouped(path: Path, name: str, numbers: tuple[str, ...]) -> dict[str, list[Row]]:
+def _grouped(path: Path, name: str, numbers: dict[str, Unit]) -> dict[str, list[Row]]:
     groups: dict[str, list[Row]] = {}
     for row in read_rows(path, [name], numbers):
         if not row.cells[name]:
@@ -255,14 +259,14 @@ def _unknown_well(row: Row, known: Iterable[str]) -> InputError:
 
 
 def _is_shut_in(text: str) -> bool:
-    return fold(text).replace(" ", "-") in ("", SHUT_IN)
+    return fold(text).replace(" ", "-") == SHUT_IN
 
 
 def read_routing(path: str | Path, field: Field) -> Routing:
     """Today's line for every well, from the columns `well` and `line`: a saved plan will do."""
     wells = {fold(well.name): (well.name, cluster.lines) for cluster, _, well in field.wells()}
     routing: Routing = {}
-    for row in read_rows(Path(path), ("well", "line")):
+    for row in read_rows(Path(path), ("well", "line"), {}):
         if fold(row.cells["well"]) not in wells:
             raise _unknown_well(row, (name for name, _ in wells.values()))
         (name, lines), given = wells[fold(row.cells["well"])], row.cells["line"]

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from examples.troll.field import Cluster
-from examples.troll.plan import LINE_PRESSURE, UNITS, Plan
+from examples.troll.field import UNITS, Cluster
+from examples.troll.plan import LINE_PRESSURE, Plan
 from pyomo_dw.errors import InputError
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")

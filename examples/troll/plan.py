@@ -10,12 +10,21 @@ from typing import Any
 import numpy as np
 from pyomo.environ import value
 
-from examples.troll.field import PHASES, SHUT_IN, Cluster, Field, Floats, Manifold, Routing, Well
+from examples.troll.field import (
+    PHASES,
+    SHUT_IN,
+    UNITS,
+    Cluster,
+    Field,
+    Floats,
+    Manifold,
+    Routing,
+    Well,
+)
 from examples.troll.physics import choke_opening
 from examples.troll.spreadsheet import write_rows
 from pyomo_dw.report.summary import percent
 
-UNITS = {"gas": "thousand Sm3/day", "oil": "Sm3/day", "water": "Sm3/day"}
 LINE_PRESSURE = "line pressure"
 _REACHED = 0.999  # the share of a limit from which it counts as binding
 

@@ -193,4 +193,6 @@ def table(runs: Sequence[Run]) -> str:
             lines.append(row("oil, Sm3/day", own, _whole("oil"), _PAPER_OIL[strategy]))
             lines.append(row("proved gap", own, _gap))
     note = "The paper's figures are in brackets. This field is synthetic, so its oil differs."
+    if 8 in sizes:
+        note += " The paper stopped its global run on 8 clusters at a gap of about 7.5%."
     return "\n".join([*lines, "", note])

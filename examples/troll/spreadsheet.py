@@ -11,6 +11,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from pyomo_dw.errors import InputError
 
@@ -26,6 +27,11 @@ _MARKS = (
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?", re.ASCII)
 _MARK_NAMES = {".": "point", ",": "comma"}
+
+
+class Unit(NamedTuple):
+    name: str
+    spellings: str  # a pattern for it in lower case, without spaces or punctuation other than /
 
 
 def fold(name: str) -> str:
@@ -86,11 +92,18 @@ class Row:
         return value
 
 
-def read_rows(path: Path, names: Sequence[str], numbers: Sequence[str] = ()) -> list[Row]:
+def read_rows(path: Path, names: Sequence[str], numbers: dict[str, Unit]) -> list[Row]:
     """The rows below the header that has these columns. Other columns are ignored."""
     text, columns = read_text(path), [*names, *numbers]
     delimiter, header_line, header = _find_header(path, text, columns)
-    places = {column: header.index(column) for column in columns}
+    places = {column: list(map(_heading, header)).index(column) for column in columns}
+    for column, unit in numbers.items():
+        given = re.sub(r"[^\w/]", "", "".join(re.split(r"[(\[]", fold(header[places[column]]))[1:]))
+        if given and not re.fullmatch(unit.spellings, given):
+            raise InputError(
+                f"{path}, line {header_line}: {header[places[column]]!r} must be in {unit.name}. "
+                "Convert the column, and its heading."
+            )
     records = []
     for line, cells in _records(path, text, delimiter):
         if line <= header_line or not any(cells) or cells[0].startswith("#"):
@@ -138,7 +151,7 @@ def _find_header(path: Path, text: str, columns: list[str]) -> tuple[str, int, l
                     continue
                 if twice := [column for column in columns if header.count(column) > 1]:
                     raise InputError(f"{path}, line {line}: two columns are named {twice[0]}.")
-                return delimiter, line, header
+                return delimiter, line, cells
     raise InputError(
         f"{path}, line {where}: no column {missing[0]}. The header needs {', '.join(columns)}."
     )
