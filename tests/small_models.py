@@ -40,7 +40,7 @@ def assignment(sense=pyo.minimize, machines=4, jobs=14, seed=1):
     m.x = pyo.Var(m.machines, m.jobs, domain=pyo.Binary)
     weight = {key: draw.randint(5, 40) for key in m.x}
     cost = {key: 50 - weight[key] + draw.randint(0, 9) for key in m.x}
-    m.cost = pyo.Objective(expr=sense * sum(cost[key] * m.x[key] for key in m.x), sense=sense)
+    m.cost = pyo.Objective(expr=int(sense) * sum(cost[key] * m.x[key] for key in m.x), sense=sense)
     m.once = pyo.Constraint(m.jobs, rule=lambda m, j: sum(m.x[:, j]) == 1)
     m.fits = pyo.Constraint(
         m.machines,

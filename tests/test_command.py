@@ -60,6 +60,14 @@ def test_pyomo_solve_with_options_suffixes_and_saved_results():
     assert solution["Constraint"]["shared"]["Dual"] == pytest.approx(3)
 
 
+def test_pyomo_solve_with_the_transformation():
+    flags = ["--solver=dw", "--transform=dw.reformulate", "--solver-suffixes=rc"]
+    pyomo("solve", *flags, "plants.py", "ten.dat")
+    solution = yaml.safe_load(Path("results.yml").read_text())["Solution"][1]
+    assert solution["Objective"]["profit"]["Value"] == pytest.approx(42)
+    assert solution["Variable"]["b[0]"]["Rc"] == pytest.approx(-2)
+
+
 def test_pyomo_solve_with_a_yaml_config():
     options = {"method": "price_and_branch", "disable": ["smoothing"], "timelimit": 60}
     config = {

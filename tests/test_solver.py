@@ -73,6 +73,8 @@ def test_duals_and_reduced_costs_have_pyomos_signs(sense, method, load):
 
 def test_suffixes_by_keyword():
     results, _ = solved(plants(), suffixes=["dual"], load_solutions=False)
+    results.write(ostream=(text := io.StringIO()), format="json")
+    assert '"Dual"' in text.getvalue()
     assert sorted(e["Dual"] for e in results.solution(0).constraint.values())[-1] == 3
     with pytest.raises(InputError, match="dual and rc, not 'urc'"):
         solved(plants(), suffixes=["urc"])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import difflib
+import io
 import os
 import sys
 from typing import NoReturn
@@ -82,6 +83,8 @@ def _main(arguments: argparse.Namespace, unparsed: list[str]) -> int:
             nearest = difflib.get_close_matches(flag, parser._option_string_actions, 1, 0.0)[0]
             parser.error(f"unknown option {flag}; the nearest known one is {nearest}")
     arguments.data = [*arguments.data, *unparsed]  # data files given after an option
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may lie outside its encoding
     try:
         from pyomo_dw.plugins import actions
 

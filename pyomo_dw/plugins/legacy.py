@@ -25,6 +25,7 @@ from pyomo.opt.results.solution import Solution
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
+from pyomo_dw.model.runtime import gc_paused
 from pyomo_dw.plugins.options import as_dict
 from pyomo_dw.plugins.solver import DESCRIPTION, DantzigWolfe
 
@@ -82,7 +83,11 @@ class ClassicDantzigWolfe(DantzigWolfe):
         """The options of `pyomo solve`."""
         from pyomo.scripting.solve_config import default_config_block
 
-        return default_config_block(self, init)[0]
+        config = default_config_block(self, init)[0]
+        # Pyomo declares only the singular, though a list is what it takes.
+        suffixes = config.solvers[0].get("suffixes")
+        suffixes.declare_as_argument("--solver-suffixes", dest="solver_suffixes")
+        return config
 
     def set_options(self, options: Any) -> None:
         """Add to `options`, from a mapping or from text such as "rel_gap=0.01 threads=2"."""
@@ -120,14 +125,15 @@ class ClassicDantzigWolfe(DantzigWolfe):
             raise NoOptimalSolutionError
 
         results = _results(model, report, loader)
-        solution = None if report.objective is None else _solution(report, loader, wanted)
-        if config.load_solutions:
-            _load(model, solution, loader)
-            if solution is not None and self._in_pyomo_solve:
-                _value_unused(model)
-        elif solution is not None:
-            results.solution.insert(solution)
-            results._smap = solution.symbol_map
+        with gc_paused():
+            solution = None if report.objective is None else _solution(report, loader, wanted)
+            if config.load_solutions:
+                _load(model, solution, loader)
+            elif solution is not None:
+                results.solution.insert(solution)
+                results._smap = solution.symbol_map
+        if solution is not None and self._in_pyomo_solve:
+            _value_unused(model)
         return results
 
 
@@ -171,7 +177,8 @@ def _results(model: Any, report: Report, loader: Loader) -> SolverResults:
 def _solution(report: Report, loader: Loader, suffixes: set[str]) -> Solution:
     assert report.objective is not None and loader.compiled is not None
     solution, symbols = Solution(), SymbolMap()
-    solution.symbol_map, solution.default_variable_value = symbols, None
+    # Kernel models read these. Set as usual, they would be written out with the results.
+    vars(solution).update(symbol_map=symbols, default_variable_value=None)
     solution.status = SolutionStatus["optimal" if report.status == "optimal" else "feasible"]
     solution.gap = abs(report.objective - report.bound)
 

@@ -9,6 +9,7 @@ import pkgutil
 import re
 import shlex
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from pyomo.common.config import Bool, ConfigBase, ConfigDict, ConfigValue
@@ -23,14 +24,11 @@ FAST_PATHS = ("aggregation", "special_pricers", "smoothing", "heuristics", "fixi
 # Each domain also takes text, which is all that a command line or Pyomo's YAML reader delivers.
 
 
-def _one_of(choices: Iterable[str]) -> Callable[[Any], str]:
-    def choice(value: Any) -> str:
-        name = str(value).strip().lower().replace("-", "_")
-        if name not in choices:
-            raise ValueError(f"choose from {', '.join(choices)}")
-        return name
-
-    return choice
+def _one_of(choices: Iterable[str], value: Any) -> str:
+    name = str(value).strip().lower().replace("-", "_")
+    if name not in choices:
+        raise ValueError(f"choose from {', '.join(choices)}")
+    return name
 
 
 def _amount(value: Any) -> float:
@@ -56,10 +54,9 @@ def _switch(value: Any) -> bool:
 
 
 def _fast_paths(value: Any) -> tuple[str, ...]:
-    names = value if isinstance(value, list | tuple | set | frozenset) else None
-    return tuple(
-        map(_one_of(FAST_PATHS), re.findall(r"[\w-]+", str(value)) if names is None else names)
-    )
+    if not isinstance(value, list | tuple | set | frozenset):
+        value = re.findall(r"[\w-]+", str(value))
+    return tuple(_one_of(FAST_PATHS, name) for name in value)
 
 
 def _path(value: Any) -> str:
@@ -97,7 +94,7 @@ class Option(NamedTuple):
 
 OPTIONS = {
     "method": Option(
-        "auto", _one_of(METHODS), "NAME", f"How to solve: one of {', '.join(METHODS)}."
+        "auto", partial(_one_of, METHODS), "NAME", f"How to solve: one of {', '.join(METHODS)}."
     ),
     "rel_gap": Option(
         1e-4, _amount, "GAP", "Stop when the proved gap is at most this share of the objective."
@@ -116,7 +113,10 @@ OPTIONS = {
     ),
     "warmstart": Option(False, _switch, None, "Start from the values now on the variables."),
     "gdp": Option(
-        "bigm", _one_of(("bigm", "hull")), "NAME", "How disjunctions become rows: bigm or hull."
+        "bigm",
+        partial(_one_of, ("bigm", "hull")),
+        "NAME",
+        "How disjunctions become rows: bigm or hull.",
     ),
     "disable": Option(
         None, _fast_paths, "NAMES", f"Accelerations to switch off, from {', '.join(FAST_PATHS)}."

@@ -45,6 +45,7 @@ class Pipeline:
             disable=frozenset(config.disable or ()),
             duals=duals,
         )
+        self._decomposes = config.method != "monolithic"
         self._compiled: Compiled | None = None
         self._decomposition: Decomposition | None = None  # the user's, or else once detected
         self._timings: dict[str, float] = {}
@@ -107,11 +108,13 @@ class Pipeline:
     def _report(self, result: Result, log: Log) -> Report:
         compiled, found = self._compiled, self._decomposition
         sign = compiled.sign if compiled else int(the_objective(self._model).sense)
-        if result.method == "monolithic" and self._settings.method != "monolithic":
+        if result.method == "monolithic" and self._decomposes:
             for note in why_highs_finished(result, found, sign):
                 result.notes.append(note)
                 log.note(note)
-        decomposition = None if result.split is None else self._adopt(result.split)
+        # HiGHS can win the race before the search has even looked at the user's split.
+        split = result.split or (found._split if found and self._decomposes else None)
+        decomposition = None if split is None else self._adopt(split)
         diagnosis = self._diagnose(decomposition) if result.status is Status.INFEASIBLE else []
         total = self._clock.elapsed()
         result.timings = {"compile": total, **self._timings, **result.timings, "total": total}
@@ -122,7 +125,7 @@ class Pipeline:
         assert compiled is not None
         try:
             # HiGHS may have had its proof before there was a split, and blocks explain it best.
-            if decomposition is None and self._settings.method != "monolithic":
+            if decomposition is None and self._decomposes:
                 decomposition = self._adopt(self._find_split(clock))
             split = None if decomposition is None else decomposition._split
             return explain(diagnose(compiled.problem, split, clock), compiled, decomposition)

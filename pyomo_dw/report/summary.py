@@ -107,8 +107,9 @@ def build_report(
 ) -> Report:
     """This is where the user's sense is put back."""
     prices = ComponentMap()
-    if decomposition is not None and result.split is not None and result.prices is not None:
-        prices = by_constraint(decomposition._compiled, result.prices, result.split.linking_rows)
+    if decomposition is not None and decomposition._split and result.prices is not None:
+        rows = decomposition._split.linking_rows
+        prices = by_constraint(decomposition._compiled, result.prices, rows)
     gap = relative_gap(result.objective, result.bound)
     if abs(result.objective) <= TOLERANCE and result.objective - result.bound <= TOLERANCE:
         gap = min(gap, result.objective - result.bound)  # a share of zero means nothing
@@ -153,7 +154,7 @@ def why_highs_finished(result: Result, found: Decomposition | None, sign: int) -
     if result.status is not Status.OPTIMAL:
         return []
     if not math.isfinite(result.root_bound):
-        return ["HiGHS finished before decomposition had a bound: the model is easy as it stands."]
+        return ["HiGHS finished first, before decomposition had proved any bound."]
     root = number(_signed(result.root_bound, sign))
     gap = percent(relative_gap(result.objective, result.root_bound))
     return [f"HiGHS finished first. Decomposition had reached a root bound of {root}, {gap} short."]
