@@ -44,7 +44,7 @@ def pricing_setup(
             from pyomo_dw.pricing.remote import Cluster
 
             pricers.cluster = stack.enter_context(closing(Cluster(executor)))
-            settings = replace(settings, pricing_threads=pricers.cluster.threads)
+            settings = replace(settings, pricing_threads=pricers.cluster.calls_in_flight)
         yield replace(settings, pricers=pricers.make)
 
 

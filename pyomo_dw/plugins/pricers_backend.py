@@ -29,6 +29,7 @@ _LINEAR = ("cbc", "glpk", "highs")
 # Other solvers may report a bound too, but it holds for convex problems alone.
 _GLOBAL = ("scip", "baron", "couenne", "gurobi", "maingo", "antigone")
 
+_SETTINGS = ("solver_options", "time_limit", "threads", "rel_gap", "abs_gap")
 _OUTCOMES = {
     "optimal": Outcome.OPTIMAL,
     "globallyOptimal": Outcome.OPTIMAL,
@@ -58,6 +59,7 @@ class Backend:
                 f"block, not {given!r}."
             )
         self._given = _available_name(given) if isinstance(given, str) else given
+        self._config: dict[str, Any] = {}
         label = self._given if isinstance(given, str) else getattr(given, "name", None)
         self.name = label if isinstance(label, str) else type(given).__name__
         if not isinstance(given, str) and not _is_available(given):
@@ -67,7 +69,20 @@ class Backend:
 
     def solver(self) -> Any:
         """For a name, a new solver each time: a persistent one then keeps its block."""
-        return _create(self._given) if isinstance(self._given, str) else self._given
+        if not isinstance(self._given, str):
+            return self._given
+        solver = _create(self._given)
+        for key, value in self._config.items():
+            solver.config[key] = value
+        return solver
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Solvers of Pyomo's newer interface do not pickle: they travel as a name and settings."""
+        given = self._given
+        if not (isinstance(given, SolverBase) and self.name in SolverFactory):
+            return vars(self)
+        config = {key: value for key, value in given.config.value().items() if key in _SETTINGS}
+        return vars(self) | {"_given": self.name, "_config": config}
 
 
 def _create(name: str) -> Any:

@@ -79,7 +79,7 @@ class FunctionPricer:
         priced = Priced(min(bound, least_cost(request, points)), points, work=work)
         if not request.exact or is_proved(request, priced) or clock.expired():
             return priced
-        priced = combined(priced, self._exact, request, clock)
+        priced = combined(priced, self._exact.price, request, clock)
         self._check_bound(bound, request, priced.points)
         if priced.rays and bound > -math.inf:
             raise self._error("returned a bound, but the block is unbounded at these costs")

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.protocol import Priced, Pricer, Request
+from pyomo_dw.pricing.protocol import Priced, Request
 
 
 def least_cost(request: Request, points: Sequence[Floats]) -> float:
@@ -29,13 +29,15 @@ def is_proved(request: Request, priced: Priced) -> bool:
     return least - priced.bound <= request.gap + 1e-7 * (1.0 + abs(least))
 
 
-def combined(first: Priced, exact: Pricer, request: Request, clock: Clock) -> Priced:
+def combined(
+    first: Priced, exact: Callable[[Request, Clock], Priced], request: Request, clock: Clock
+) -> Priced:
     """Add the answer of `exact`, started from the points of `first`.
 
     The bound of `first` is kept unless one of the new points beats it.
     """
     known = sorted([*request.known, *first.points], key=lambda x: float(request.cost @ x))
-    second = exact.price(replace(request, known=known), clock)
+    second = exact(replace(request, known=known), clock)
     least = least_cost(request, second.points)
     is_wrong = bool(second.rays) or beats(least, first.bound)
     bound = second.bound if is_wrong else max(min(first.bound, least), second.bound)

@@ -19,7 +19,7 @@ from pyomo_dw.plugins.pricers_proof import beats, combined, is_proved, least_cos
 from pyomo_dw.pricing.highs import Outcome
 from pyomo_dw.pricing.protocol import Block, Priced, Pricer, Request
 
-_BOX = 1e3, 1e9  # the first and the widest bound put on an unbounded nonlinear block
+_BOX = 1e2, 1e9  # the first and the widest bound put on an unbounded nonlinear block
 
 
 class _BlockModel:
@@ -116,7 +116,7 @@ class SolverPricer:
         priced.bound = -math.inf if beats(least, priced.bound) else min(priced.bound, least)
         if is_proved(request, priced) or clock.expired():
             return priced
-        return combined(priced, self._builtin, request, clock)
+        return combined(priced, self._builtin.price, request, clock)
 
     def _points(self, x: Floats, request: Request, clock: Clock) -> list[Floats]:
         if self._problem.is_feasible(x):
@@ -147,10 +147,23 @@ class NonlinearPricer:
     def price(self, request: Request, clock: Clock) -> Priced:
         if not request.exact:
             return Priced()
-        outcome, priced = self._solve(request, clock)
-        return self._unbounded(request, clock) if outcome is Outcome.UNBOUNDED else priced
+        # Global solvers can search an unbounded block for ever, and would have no ray to offer.
+        # So look in a box first: a point on its edge moves the prices as a ray would.
+        up = (request.cost < 0) & np.isinf(request.upper)
+        down = (request.cost > 0) & np.isinf(request.lower)
+        if not (up | down).any():
+            return self._solve(request, clock)
+        reach = max((np.abs(x[up | down]).max() for x in request.known), default=0.0)
+        size = float(np.clip(10.0 * reach, *_BOX))
+        lower = np.where(down, request.upper.clip(max=0) - size, request.lower)
+        upper = np.where(up, request.lower.clip(min=0) + size, request.upper)
+        boxed = self._solve(replace(request, lower=lower, upper=upper), clock)
+        for x in boxed.points:
+            if (np.r_[(upper - x)[up], (x - lower)[down]] < 1e-3 * size).any():
+                return replace(boxed, bound=-math.inf)
+        return combined(replace(boxed, bound=-math.inf), self._solve, request, clock)
 
-    def _solve(self, request: Request, clock: Clock) -> tuple[Outcome, Priced]:
+    def _solve(self, request: Request, clock: Clock) -> Priced:
         start = request.known[0] if len(request.known) else self._start
         try:
             answer, x = self._model.solve(request, start, clock)
@@ -165,25 +178,7 @@ class NonlinearPricer:
         least = least_cost(request, points)
         if not self._backend.is_global or beats(least, bound):
             bound = -math.inf
-        return answer.outcome, Priced(min(bound, least), points, work=self._model.work)
-
-    def _unbounded(self, request: Request, clock: Clock) -> Priced:
-        """A curved block has no rays to offer; a far point moves the prices in their place."""
-        points = list(request.known[:1])
-        if not points:
-            _, any_point = self._solve(replace(request, cost=np.zeros_like(request.cost)), clock)
-            if any_point.bound == math.inf:
-                return any_point
-            points = any_point.points
-        size = float(np.clip(10.0 * np.abs(points).max(initial=0.0), *_BOX))
-        lower = np.where(
-            np.isfinite(request.lower), request.lower, request.upper.clip(max=0) - size
-        )
-        upper = np.where(
-            np.isfinite(request.upper), request.upper, request.lower.clip(min=0) + size
-        )
-        _, boxed = self._solve(replace(request, lower=lower, upper=upper), clock)
-        return Priced(-math.inf, points + boxed.points, work=3 * boxed.work)
+        return Priced(min(bound, least), points, work=self._model.work)
 
 
 def local_rows(rows: Sequence[NonlinearRow], block: Block) -> NonlinearRows:

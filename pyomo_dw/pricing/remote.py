@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import threading
 import time
 import uuid
@@ -26,6 +27,7 @@ _PATIENCE = 20.0  # seconds for the scheduler to answer later, or for a first or
 _POLL = 0.5  # seconds between looks at whether a busy worker is still there
 _GRACE = 0.5  # seconds for an interrupted call to hand in what it has
 _ATTEMPTS = 4  # workers that one call may lose, before it counts as what kills them
+_MOST_CALLS = 256  # in flight, unless the cluster has more threads; each takes a thread here
 _ROUND_TRIP = 0.01  # the work that a remote call adds
 
 Recipe = Callable[[Block], Pricer]
@@ -45,12 +47,14 @@ class Cluster:
         self._looked = -_POLL
         self._is_stopped = False
         try:
-            self.threads = sum(self._wait_for_workers(Clock()).values())
+            threads = sum(self._wait_for_workers(Clock()).values())
         except BaseException as error:
             self.close()
             if isinstance(error, SolverFailure):
                 raise InputError(f"The executor cannot be used. {error}.") from error
             raise
+        # Blocks are tied to their workers: with no calls queued, some wait while others idle.
+        self.calls_in_flight = max(threads, min(4 * threads, _MOST_CALLS))
 
     def pricer(self, block: Block, recipe: Recipe) -> Pricer:
         """`recipe` makes the block's pricer on a worker, so it must pickle."""
@@ -82,7 +86,7 @@ class Cluster:
         with self._lock:
             worker = min(workers, key=lambda address: self._load[address] / workers[address])
             self._load[worker] += 1 + block.problem.matrix.nnz
-        return worker, self.submit(worker, "block", _Resident, self._token, _Parcel(block, recipe))
+        return worker, self.submit(worker, "block", _Resident, self._token, _parcel(block, recipe))
 
     def submit(self, worker: str, kind: str, task: Callable[..., Any], *arguments: Any) -> Any:
         key = f"dw_{kind}-{uuid.uuid4().hex}"
@@ -235,11 +239,17 @@ def _unpack(sparse: Sparse, base: Floats) -> Floats:
     return values
 
 
-class _Parcel:
-    """A plain object, which Dask passes on without searching it for futures."""
+def _parcel(block: Block, recipe: Recipe) -> bytes:
+    """As bytes, which the scheduler passes on unopened."""
+    import cloudpickle
 
-    def __init__(self, *contents: Any) -> None:
-        self.contents = contents
+    try:
+        return cloudpickle.dumps((block, recipe))
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"The solver of block {block.index} cannot be sent to a Dask worker ({error}). "
+            "Give `pricing_solver` as a name."
+        ) from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -284,9 +294,9 @@ _residents_lock = threading.Lock()
 class _Resident:
     """A block's pricer, kept as a Dask result so that it goes when its client does."""
 
-    def __init__(self, token: str, parcel: _Parcel) -> None:
+    def __init__(self, token: str, parcel: bytes) -> None:
         self.token, self.switch, self._parcel = token, Clock(), parcel
-        self._block, recipe = parcel.contents
+        self._block, recipe = pickle.loads(parcel)
         self._pricer = recipe(self._block)
         with _residents_lock:
             _residents.add(self)
