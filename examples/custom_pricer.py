@@ -60,14 +60,12 @@ def price(subproblem):
                 options.append((best[start][0] + costs[v], best[start][1] + [v]))
         best.append(min(options, key=lambda option: option[0]))
 
-    plans = [best[-1], (0.0, [])]  # hired, or idle; the solver drops what branching rules out
-    if bounds[hire][1] == 0:
-        plans = plans[1:]
-    elif bounds[hire][0] == 1 or forced:
-        plans = plans[:1]
-    if any(s < f and t < e for k, (s, e) in enumerate(forced) for t, f in forced[:k]):
-        return [], float("inf")  # two forced jobs overlap
-    return [[(v, 1) for v in plan] for _, plan in plans], min(cost for cost, _ in plans)
+    clash = any(s < f and t < e for k, (s, e) in enumerate(forced) for t, f in forced[:k])
+    plans = [best[-1]] if bounds[hire][1] == 1 and not clash else []
+    if bounds[hire][0] == 0 and not forced:
+        plans.append((0.0, []))  # the machine is not hired
+    least = min((cost for cost, _ in plans), default=float("inf"))
+    return [[(v, 1) for v in plan] for _, plan in plans], least
 
 
 def solve(model: pyo.ConcreteModel, **options):

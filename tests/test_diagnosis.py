@@ -29,6 +29,13 @@ def test_blocks_that_are_infeasible_by_themselves():
     assert not len(found.rows)
 
 
+def test_a_few_among_many_blocks_and_one_without_entries():
+    blocks = [block(3, 3, weight=2) if k in (7, 450) else block(1) for k in range(500)]
+    blocks[300] = block(1, weight=0)
+    found = diagnose(*build(blocks, [[1] * 500], [0], [INF]), Clock())
+    assert found.blocks.tolist() == [7, 300, 450]
+
+
 @pytest.mark.parametrize("scale", [1, 1e-6, 1e9])
 def test_linking_rows_and_amounts_in_their_own_units(scale):
     linking = scale * np.array([[1, 1, 0], [1, -1, 0], [0, 0, 1]])

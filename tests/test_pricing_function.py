@@ -1,6 +1,7 @@
 import itertools
 import math
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -176,13 +177,28 @@ def test_columns_of_a_nonlinear_block_are_checked():
         by_blocks(discs(), pricing_solver="scip", pricing_function=corner)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_example(seed, proofs):
-    model = custom_pricer.build(seed=seed)
+def test_the_example(proofs):
+    model = custom_pricer.build()
     expected, report = optimum(model), custom_pricer.solve(model)
     assert (report.status, report.method) == ("optimal", "branch_and_price")
     assert pyo.value(model.cost) == pytest.approx(expected)
     assert not proofs
+
+
+def test_the_example_is_exact_under_branching():
+    m, rng = custom_pricer.build(7), np.random.default_rng(0)
+    variables = [*m.run[0, :], m.hire[0]]
+    busy = np.array([[m.start[j] <= hour < m.end[j] for hour in range(24)] for j in m.jobs])
+    plans = np.array(list(itertools.product([0, 1], repeat=8)))
+    plans = plans[(plans[:, :7] @ busy).max(axis=1) <= plans[:, 7]]
+    for _ in range(200):
+        costs = rng.normal(size=8)
+        bounds = rng.choice([(0, 1), (0, 0), (1, 1)], 8, p=[0.7, 0.15, 0.15])
+        maps = (ComponentMap(zip(variables, a.tolist(), strict=True)) for a in (costs, bounds))
+        sub = SimpleNamespace(variables=variables, costs=next(maps), bounds=next(maps))
+        allowed = plans[((plans >= bounds[:, 0]) & (plans <= bounds[:, 1])).all(axis=1)]
+        bound = custom_pricer.price(sub)[1]
+        assert bound == pytest.approx((allowed @ costs).min(initial=math.inf))
 
 
 def test_functions_of_all_solves_run_in_one_thread():

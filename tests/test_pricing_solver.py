@@ -49,6 +49,7 @@ def test_a_solver_object_of_either_interface(factory, calls):
     report = by_blocks(model, pricing_solver=solver, abs_gap=0)
     assert report.objective == pytest.approx(1e-6 * optimum(plants()), rel=1e-6)
     assert set(calls) == {"scip_direct"}
+    assert solver.config.value() == factory("scip_direct").config.value()
 
 
 @pytest.mark.parametrize("name", ["scip", CBC])
@@ -165,7 +166,7 @@ def test_what_a_solver_leaves_open_is_proved_by_the_built_in_pricer(liar):
 @pytest.mark.parametrize("name", ["scip", CBC])
 def test_the_time_limit_holds(name):
     began = time.perf_counter()
-    report = by_blocks(market_split(), pricing_solver=name, time_limit=1.5)
+    report = by_blocks(market_split(), pricing_solver=name, time_limit=0.7)
     assert report.status == "time limit"
     assert time.perf_counter() - began < 20  # each block alone takes many minutes
 

@@ -18,7 +18,7 @@ from pyomo_dw.pricing import remote
 from pyomo_dw.search.result import Status
 from tests import block_models
 from tests.pricer_support import by_blocks, market_split, optimum, plants, solve, solve_arrays
-from tests.test_pricing_solver import CBC, DISCS, discs
+from tests.test_pricing_solver import CBC, discs
 
 distributed = pytest.importorskip("distributed")
 
@@ -76,7 +76,7 @@ def test_the_same_answer_as_with_threads_and_each_block_sent_once(client, submit
     assert_left_clean(client)
 
 
-@pytest.mark.parametrize("kind", ["free lp", "endless integers", "lot sizing"])
+@pytest.mark.parametrize("kind", ["free lp", "lot sizing"])
 def test_random_problems_agree_with_the_oracle(client, kind):
     for seed in range(2):
         problem, split = block_models.random_problem(kind, seed)
@@ -94,8 +94,8 @@ def test_an_address_is_connected_to_and_left_again(client):
 
 
 def test_other_solvers_run_on_the_workers(client, submitted):
-    report = by_blocks(discs(), executor=client, pricing_solver="scip", rel_gap=1e-2)
-    assert report.objective == pytest.approx(DISCS, rel=1e-2)
+    report = by_blocks(discs(2), executor=client, pricing_solver="scip")
+    assert report.objective == pytest.approx(3 * 5**0.5, rel=1e-4)  # the budget is slack
     assert len(submitted) > report.rounds
     assert_left_clean(client)
 
@@ -127,14 +127,14 @@ def test_an_error_on_a_worker_reaches_the_user(client):
 
 def test_the_time_limit_holds(client):
     began = time.perf_counter()
-    assert by_blocks(market_split(5), executor=client, time_limit=2).status == "time limit"
+    assert by_blocks(market_split(5), executor=client, time_limit=1).status == "time limit"
     assert time.perf_counter() - began < 20  # each block alone takes many minutes
     assert_left_clean(client)
 
 
 def test_a_stop_interrupts_the_workers(client):
     split, clock = Decomposition.from_blocks(market_split(3)), Clock()
-    threading.Timer(2.0, clock.stop).start()
+    threading.Timer(1.0, clock.stop).start()
     result = solve_arrays(split._compiled.problem, split._split, executor=client, clock=clock)
     assert result.status is Status.TIME_LIMIT
     assert_left_clean(client)

@@ -138,26 +138,28 @@ def _quiet() -> Iterator[None]:
 
 def run(solver: Any, model: Any, gap: float, clock: Clock) -> Answer:
     """Minimise to within the absolute `gap`, where the interface has a way to ask for that."""
-    is_legacy = isinstance(solver, LegacySolverWrapper) or not isinstance(solver, SolverBase)
 
     def call() -> Answer:
         seconds = None if math.isinf(clock.remaining()) else max(clock.remaining(), 0.01)
         with _quiet():
-            if is_legacy:
+            if not isinstance(solver, SolverBase):
                 return _run_legacy(solver, model, seconds)
-            return _run_modern(solver, model, seconds, gap)
+            return _run_modern(solver, model, seconds, gap, clock)
 
     return in_turn(call, clock) or Answer()
 
 
-def _run_modern(solver: Any, model: Any, seconds: float | None, gap: float) -> Answer:
+def _run_modern(solver: Any, model: Any, seconds: float | None, gap: float, clock: Clock) -> Answer:
     config = solver.config
     options: dict[str, Any] = {"solver_options": _scip_options(solver)}
     if "abs_gap" in config and config.abs_gap is None and config.rel_gap is None:
         options.update(abs_gap=gap, rel_gap=0.0)
     if seconds is not None:
         options["time_limit"] = min(seconds, config.time_limit or math.inf)
-    results = solver.solve(
+    # The legacy wrapper would keep these options in the user's solver object.
+    is_wrapped = isinstance(solver, LegacySolverWrapper)
+    plain: Any = super(LegacySolverWrapper, solver) if is_wrapped else solver
+    results = plain.solve(
         model, load_solutions=False, raise_exception_on_nonoptimal_result=False, **options
     )
     found = results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
@@ -165,14 +167,20 @@ def _run_modern(solver: Any, model: Any, seconds: float | None, gap: float) -> A
         results.solution_loader.load_vars()
     condition = results.termination_condition.name
     if condition == "interrupted" and "scip" in solver.name:
-        _thread.interrupt_main()  # SCIP took the Ctrl-C that was meant for the whole solve
+        _pass_on_interrupt(clock)
     return _answer(condition, results.objective_bound, found)
+
+
+def _pass_on_interrupt(clock: Clock) -> None:
+    """SCIP took a Ctrl-C meant for the whole solve. Let it act before a new call takes the GIL."""
+    stopped = threading.Event()
+    with clock.interrupting(stopped.set):
+        _thread.interrupt_main()
+        stopped.wait(2.0)
 
 
 def _run_legacy(solver: Any, model: Any, seconds: float | None) -> Answer:
     options: dict[str, Any] = {} if seconds is None else {"timelimit": seconds}
-    if scip := _scip_options(solver):
-        options["options"] = scip
     if isinstance(solver, PersistentSolver):
         solver.set_instance(model)
     try:
@@ -187,7 +195,7 @@ def _run_legacy(solver: Any, model: Any, seconds: float | None) -> Answer:
 
 def _scip_options(solver: Any) -> dict[str, Any]:
     """The solver's own options over defaults for pyscipopt; nothing for other solvers."""
-    if not (isinstance(solver, SolverBase) and "scip" in solver.name):
+    if "scip" not in solver.name:
         return {}
     # It holds the GIL, so a long log would fill the pipe that Pyomo reads, and never return.
     # Its solutions must pass our own checks, which allow 1e-6.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
@@ -18,7 +17,11 @@ from pyomo_dw.structure.copies import copy_linking_variables
 from pyomo_dw.structure.split import SHARED, Split
 
 _SECONDS = 4.0  # for the whole diagnosis
-_none = partial(np.zeros, 0, dtype=int)
+_BATCH = 2000  # nonzeros
+
+
+def _none() -> Ints:
+    return np.zeros(0, dtype=int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,7 @@ class Diagnosis:
     # The linking rows (any rows, without a split) that the closest integral point found misses,
     # worst first, and by how much: positive above the upper side, negative below the lower.
     rows: Ints = field(default_factory=_none)
-    amounts: Floats = field(default_factory=partial(np.zeros, 0))
+    amounts: Floats = field(default_factory=lambda: np.zeros(0))
     is_least: bool = False  # whether no point has a smaller sum of absolute amounts
 
 
@@ -110,24 +113,22 @@ def _elastic(problem: Problem, rows: Ints, weights: Floats) -> Problem:
 
 
 def _infeasible_blocks(problem: Problem, split: Split, clock: Clock) -> Ints:
+    """Small blocks are tried together, and a batch that is not shown feasible is halved."""
     aimless = replace(problem, cost=np.zeros(problem.n_cols))
-    activity = problem.matrix @ np.zeros(problem.n_cols).clip(problem.lower, problem.upper)
-    # Most blocks can stand idle, and need no solve.
-    broken = (activity < problem.row_lower - TOLERANCE) | (activity > problem.row_upper + TOLERANCE)
-    suspects = np.unique(split.row_block[broken & (split.row_block >= 0)])
-    block_rows, solver, found = split.block_rows(), Solver(**LEAN_MIP), []
-    for done, block in enumerate(suspects.tolist()):
-        if clock.expired():
-            break
-        rows = block_rows[block]
-        if (broken[rows] & (np.diff(problem.matrix[rows].indptr) == 0)).any():
-            found.append(block)
-            continue
-        solver.load(aimless.restrict(rows, np.unique(problem.matrix[rows].indices)))
-        # Without costs, "unbounded or infeasible" is infeasible.
-        share = max(1.0 / (len(suspects) - done), 0.2)
-        if _solve(solver, clock, share) in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
-            found.append(block)
+    block_rows, found = split.block_rows(), []
+    lengths = np.diff(problem.matrix.indptr)
+    batch = np.cumsum([lengths[rows].sum() for rows in block_rows]) // _BATCH
+    waiting = np.split(np.arange(split.n_blocks), np.flatnonzero(np.diff(batch)) + 1)[::-1]
+    while waiting and not clock.expired():
+        share, blocks = max(1.0 / (len(waiting) + 1), 0.2), waiting.pop()
+        rows = np.concatenate([block_rows[block] for block in blocks])
+        # With column 0 whatever the rows hold, as HiGHS ignores the rows of a model without any.
+        cols = np.union1d(problem.matrix[rows].indices, [0])
+        outcome = _solve(Solver(aimless.restrict(rows, cols), **LEAN_MIP), clock, share)
+        if outcome is not Outcome.OPTIMAL and len(blocks) > 1:
+            waiting += np.array_split(blocks, 2)[::-1]
+        elif outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):  # the same, without costs
+            found.append(blocks[0])
     return np.array(found, dtype=int)
 
 
