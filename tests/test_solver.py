@@ -197,7 +197,8 @@ def test_without_structure_highs_solves_and_the_report_says_why():
 def test_a_users_split_is_used_and_checked_whatever_the_method(tmp_path):
     model = assignment(machines=3, jobs=6)
     by_job = Decomposition.from_linking_constraints(model, [model.fits])
-    assert len(solved(model, decomposition=by_job)[1].decomposition.blocks) == 6
+    for method in "branch_and_price", "auto":
+        assert len(solved(model, decomposition=by_job, method=method)[1].decomposition.blocks) == 6
     (tmp_path / "bad.dec").write_text("NBLOCKS\n1\nBLOCK 1\nnowhere\n")
     with pytest.raises(InputError, match="nowhere"):
         solved(model, method="monolithic", decomposition=tmp_path / "bad.dec")
