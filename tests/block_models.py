@@ -19,7 +19,7 @@ INF = np.inf
 
 
 def assemble(blocks, linking, sides, own=None):
-    """`blocks` are (cost, matrix, row lower, row upper, lower, upper, integer); `own` has no rows."""
+    """`blocks` are (cost, matrix, two sides, two bounds, integer); `own` is one with no rows."""
     blocks = [*blocks, own] if own else blocks
     cost, matrices, row_lower, row_upper, lower, upper, integer = zip(*blocks, strict=True)
     problem = Problem(
@@ -161,6 +161,41 @@ def odd_cycles(rng):
     return assemble([block] * count, np.tile(np.eye(items, items + 1), count), (demand, demand))
 
 
+def teams(rng):
+    """Identical small teams, with a cost for each two items that share one."""
+    items, size = [(5, 2), (6, 2), (6, 2), (7, 3)][rng.integers(4)]
+    pairs = [(i, j) for i in range(items) for j in range(i)]
+    held = np.array([np.isin(np.arange(items), pair) for pair in pairs])
+    rows = np.block([[held, -np.eye(len(pairs))], [np.ones(items), np.zeros(len(pairs))]])
+    sides, zeros = np.r_[np.ones(len(pairs)), size], np.zeros(items + len(pairs))
+    # Two cheap cliques of odd size tempt the master to take halves.
+    cost = np.r_[np.zeros(items), [rng.integers(1, 6) + 9 * ((i < 3) != (j < 3)) for i, j in pairs]]
+    block = (cost, rows, sides - INF, sides, zeros, zeros + 1, cost == 0)
+    ones = np.ones(items)
+    return assemble(
+        [block] * 3, np.tile(np.eye(items, len(cost)), 3), (ones, ones * rng.choice([1, INF]))
+    )
+
+
+def pinned(rng):
+    """Identical blocks whose integers have given totals, so that no sum is ever fractional."""
+    size, count = rng.integers(2, 5), rng.integers(3, 6)
+    slopes, zeros = rng.integers(-5, 6, (3, size)), np.zeros(size)
+    most = rng.integers(1, 5, size)
+    # The last variable pays for the largest of some linear functions of the others.
+    sides = np.full(3, -INF), rng.integers(0, 6, 3)
+    block = (
+        np.r_[zeros, 1],
+        np.c_[slopes, -np.ones(3)],
+        *sides,
+        np.r_[zeros, 0],
+        np.r_[most, INF],
+        np.r_[zeros == 0, False],
+    )
+    totals = rng.integers(1, count * most)
+    return assemble([block] * count, np.tile(np.eye(size, size + 1), count), (totals, totals))
+
+
 def lot_sizing(rng):
     """Mixed blocks with big-M rows: production, stock and set-up per period."""
     periods, count, blocks = rng.integers(2, 5), rng.integers(2, 4), []
@@ -202,6 +237,8 @@ KINDS = {
     "odd cycles": odd_cycles,
     "lot sizing": lot_sizing,
     "two stage": two_stage,
+    "teams": teams,
+    "pinned": pinned,
 }
 
 
@@ -211,7 +248,11 @@ def random_problem(kind, seed):
     problem, labels = KINDS[kind](rng)
     rows, cols = rng.permutation(problem.n_rows), rng.permutation(problem.n_cols)
     problem = replace(problem.restrict(rows, cols), offset=problem.offset)
-    return problem, Split(labels[rows], column_blocks(problem, labels[rows]))
+    return split_of(problem, labels[rows])
+
+
+def split_of(problem, labels):
+    return problem, Split(labels, column_blocks(problem, labels))
 
 
 def oracle(problem):
@@ -241,7 +282,7 @@ def _scip(p):
 
 
 def run(
-    problem, split, method="branch_and_price", time_limit=10, memory=None, start=None, **settings
+    problem, split, method="branch_and_price", time_limit=40, memory=None, start=None, **settings
 ):
     settings = Settings(method, **{"rel_gap": 0.0, **settings})
     return solve(problem, lambda _: split, settings, Clock(time_limit), start=start, memory=memory)

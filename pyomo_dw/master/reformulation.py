@@ -109,7 +109,7 @@ class Reformulation:
 
     @cached_property
     def is_single_use(self) -> Bools:
-        """Per compact variable: whether it is binary, and one for at most one member of its group."""
+        """Per compact variable: whether it is binary, and one for one member at most."""
         held = self.linking[self.demand.at_most_one].indices
         return (np.bincount(held, minlength=len(self.cost)) > 0) & (self.root.upper <= 1)
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 Floats = NDArray[np.float64]
-Ints = NDArray[np.integer]
+Ints = NDArray[Any]  # of any width: SciPy's indices have 32 bits or 64
 Bools = NDArray[np.bool_]
 
 TOLERANCE = 1e-6  # on rows, bounds and integrality

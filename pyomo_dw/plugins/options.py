@@ -16,10 +16,10 @@ from pyomo.common.config import Bool, ConfigBase, ConfigDict, ConfigValue
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
 from pyomo_dw.errors import InputError
+from pyomo_dw.search.settings import FAST_PATHS, METHODS
 
 # As in `search.settings`, which would load NumPy into every `pyomo` command. A test compares them.
-METHODS = ("auto", "branch_and_price", "price_and_branch", "lagrangian", "monolithic")
-FAST_PATHS = ("aggregation", "special_pricers", "smoothing", "heuristics", "fixing", "probing")
+
 
 # Each domain also takes text, which is all that a command line or Pyomo's YAML reader delivers.
 

@@ -79,7 +79,7 @@ class _Items:
         self._leader = np.arange(len(cost))
         if request.together or request.apart:
             conflicts = self._merge(conflicts.copy(), request)
-            cost, lower = self._sum(cost), self._sum(lower) > 0
+            cost, lower = self._sum(cost), self._sum(lower)
             weights, upper = np.array([self._sum(w) for w in weights]), self._sum(1 - upper) == 0
         self._forced = lower > 0
         banned = (upper == 0) | conflicts[self._forced].any(axis=0) | conflicts.diagonal()

@@ -120,6 +120,12 @@ class Solver:
         status = self.api.modelStatusToString(self.api.getModelStatus())
         raise SolverFailure(f"HiGHS failed, also with safer settings (its status: {status})")
 
+    def is_certified(self) -> bool:
+        """Whether an "infeasible" comes with its evidence: a Farkas ray, or the cutoff passed."""
+        if self.api.getModelStatus() == _Status.kObjectiveBound:
+            return self.objective() >= self.api.getOptionValue("objective_bound")[1] - 1e-9
+        return not self.is_mip and bool(self.api.getDualRayExist()[1])
+
     def _attempt(self, clock: Clock) -> Outcome | None:
         # An LP's limit is on the time of all runs together, a MIP's on this one alone.
         self.set(time_limit=clock.remaining() + (0.0 if self.is_mip else self.api.getRunTime()))

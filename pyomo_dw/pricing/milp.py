@@ -65,9 +65,9 @@ class HighsPricer:
         return outcome
 
     def _is_doubtful(self, solver: Solver, outcome: Outcome, request: Request) -> bool:
-        """Whether a known point beats the bound, or presolve alone may have found no point."""
+        """Whether a known point beats the bound, or "infeasible" came without evidence."""
         if not len(request.known):
-            return solver.is_mip and outcome is Outcome.INFEASIBLE
+            return outcome is Outcome.INFEASIBLE and not solver.is_certified()
         known = float(request.cost @ request.known[0])
         return solver.bound(outcome) > known + 1e-5 * (1.0 + abs(known))
 

@@ -83,6 +83,8 @@ class NodeLp:
         self._loaded = bounds
         solver.set(objective_bound=cutoff)
         outcome = solver.run(clock)
+        if outcome is Outcome.INFEASIBLE and not solver.is_certified():
+            outcome = solver.rerun(clock)
         self.work += solver.work + 1.5e-4
         if outcome is Outcome.INFEASIBLE:
             return cutoff, None
@@ -114,7 +116,11 @@ class NodeLp:
         middle = np.clip(np.round(mean), first + 1, last - 1)
         moments = (self._position - middle[self._set]) * weights
         moved = np.add.reduceat(np.maximum([moments, -moments], 0.0), self.sets.start[:-1], axis=1)
-        sets = last - first > 1, np.array([middle, middle]), moved / (np.diff(self.sets.start) - 1)
+        sets: tuple[np.ndarray, ...] = (
+            last - first > 1,
+            np.array([middle, middle]),
+            moved / (np.diff(self.sets.start) - 1),
+        )
         return Violations(
             *(np.concatenate(pair, axis=-1) for pair in zip(sets, integers, strict=True))
         )
@@ -140,8 +146,8 @@ class NodeLp:
             y = solution
 
     def walk(self, root: Floats, y: Floats, least_gain: float, clock: Clock) -> list[Floats]:
-        """From a feasible y, optimise within its segments, crossing over where it ends on a border."""
-        box, value, found = self.with_integers(root, y), math.inf, []
+        """From a feasible y, optimise within its segments, and cross the borders it ends on."""
+        box, value, found = self.with_integers(root, y), math.inf, list[Floats]()
         while True:
             first, last, _, _ = self.support(y)
             # A set that is not in use has no segment to keep to, and has to stay that way.

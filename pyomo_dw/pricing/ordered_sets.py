@@ -132,7 +132,7 @@ def _sums(block: Problem, weights: Ints) -> tuple[Ints, Ints, csr_array]:
 
     Returns them, their rows, and the matrix that puts each in terms of its summands.
     """
-    matrix, found = block.matrix, {}
+    matrix, found = block.matrix, dict[int, int]()
     is_member = np.isin(np.arange(block.n_cols), weights)
     is_summand = ~is_member & ~block.integer & (block.lower == 0)
     for row in np.flatnonzero((block.row_lower == 0) & (block.row_upper == 0)):
@@ -140,7 +140,7 @@ def _sums(block: Problem, weights: Ints) -> tuple[Ints, Ints, csr_array]:
         cols, a = matrix.indices[entries], matrix.data[entries]
         total = is_member[cols]
         if total.sum() == 1 and is_summand[cols[~total]].all() and (a[~total] * a[total] < 0).all():
-            found.setdefault(int(cols[total][0]), row)
+            found.setdefault(int(cols[total][0]), int(row))
     sums, rows = np.array(list(found), dtype=int), np.array(list(found.values()), dtype=int)
     pivots = matrix[rows, sums] if len(sums) else np.zeros(0)
     place = csr_array((1.0 / pivots, (sums, np.arange(len(sums)))), (block.n_cols, len(sums)))

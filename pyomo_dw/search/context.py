@@ -156,7 +156,7 @@ class Context:
 
 @dataclass
 class NodeGoal:
-    """The `Goal` of a node below the root: stop once more rounds would hardly change the branching."""
+    """The `Goal` of a node: stop once more rounds would hardly change the branching."""
 
     context: Context
 

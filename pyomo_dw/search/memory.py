@@ -75,7 +75,9 @@ class Memory:
         else:
             old, new = self._state_names(), self._names()
             rows, cols = _positions(old.rows, new.rows), _positions(old.cols, new.cols)
-        return Recollection(state, problem, rows, cols, self._reuse_split and state.pattern.any())
+        return Recollection(
+            state, problem, rows, cols, self._reuse_split and bool(state.pattern[0])
+        )
 
     # During and after it
 

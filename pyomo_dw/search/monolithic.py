@@ -31,7 +31,7 @@ def highs_options(progress: Progress, settings: Settings, threads: int) -> dict[
 
 
 def may_be_unbounded(problem: Problem) -> bool:
-    """If so, "infeasible" needs a second look: presolve reasons about optima, which may not exist."""
+    """If so, "infeasible" needs a second look: presolve presumes that an optimum exists."""
     return bool(
         np.isinf(np.where(problem.cost > 0, problem.lower, problem.upper)[problem.cost != 0]).any()
     )

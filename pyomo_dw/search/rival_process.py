@@ -32,7 +32,7 @@ class _Worker:
     def run(self) -> None:
         arguments, options = pickle.load(sys.stdin.buffer)
         threading.Thread(target=self._listen, daemon=True).start()
-        highs = highspy.Highs()
+        highs: Any = highspy.Highs()
         for name, value in {"output_flag": False, **options}.items():
             highs.setOptionValue(name, value)
         highs.passModel(*arguments)

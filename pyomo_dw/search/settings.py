@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from pyomo_dw.pricing.protocol import PricerFactory
+if TYPE_CHECKING:  # the `pyomo` command reads this file at start-up, so it stays light
+    from pyomo_dw.pricing.protocol import PricerFactory
 
 METHODS = ("auto", "branch_and_price", "price_and_branch", "lagrangian", "monolithic")
 

@@ -149,7 +149,7 @@ class _Run:
         clocks = Clock(self._clock.remaining()), Clock(self._clock.remaining())
         rival = Rival(self._progress, self._settings, clocks[0])
         race = Race(self._progress, rival, clocks, self._settings.threads)
-        with self._clock.interrupting(lambda: [clock.stop() for clock in clocks]):
+        with self._clock.interrupting(clocks[0].stop), self._clock.interrupting(clocks[1].stop):
             status = race.run(
                 lambda: self._decompose("branch_and_price", clocks[1]), lambda: self._context
             )

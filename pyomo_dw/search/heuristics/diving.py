@@ -91,7 +91,7 @@ def _choose(context: Context, mix: Mix, tabu: frozenset[int]) -> tuple[Ints, Int
     allowed = busy if busy.any() else allowed
     whole = np.flatnonzero(allowed & (weights >= _WHOLE))
     if len(whole):
-        return first[whole], np.floor(weights[whole] + 1 - _WHOLE).astype(int)
+        return first[whole], np.floor(weights[whole] + 1e-3).astype(int)
     order = np.flatnonzero(allowed)[np.argsort(-weights[allowed], kind="stable")]
     # With many blocks to go, take several that are nearly decided at once.
     several = order[: len(np.unique(mix.parts[first[weights < _WHOLE]])) // 8]
