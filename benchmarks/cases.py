@@ -1,4 +1,4 @@
-"""The benchmark's models. The set was fixed before any tuning, from the peers' times alone."""
+"""The benchmark's models. Their sizes were chosen from the peers' times alone."""
 
 from __future__ import annotations
 
@@ -12,17 +12,18 @@ from typing import Any
 
 GAP, OIL_FIELD_GAP = 1e-4, 5e-3
 
-# At seed 0, the better peer needs seconds for the first size and 15 s or more for the second.
+# At seed 0 on one core, the better peer needs seconds for the first size, and 15 s or more for
+# the second.
 FAMILIES = {
     "generalised_assignment": (100, 200),
-    "bin_packing": (60, 120),
-    "cutting_stock": (20, 40),
-    "graph_colouring": (30, 50),
-    "lot_sizing": (10, 30),
-    "multicommodity_flow": (100, 150),
-    "vehicle_routing": (20, 30),
-    "stochastic_program": (20, 50),
-    "unit_commitment": (20, 50),
+    "bin_packing": (120, 250),
+    "cutting_stock": (45, 100),
+    "graph_colouring": (30, 45),
+    "lot_sizing": (30, 300),
+    "multicommodity_flow": (70, 130),
+    "vehicle_routing": (18, 30),
+    "stochastic_program": (20, 60),
+    "unit_commitment": (15, 120),
 }
 
 # Where the optimum of a model in PYOMO_DW_INSTANCES is known to lie.

@@ -13,7 +13,7 @@ from pyomo.gdp import Disjunct, Disjunction
 HOURS = 24
 
 
-def build(size: int = 3, seed: int = 0) -> pyo.ConcreteModel:
+def build(size: int = 2, seed: int = 0) -> pyo.ConcreteModel:
     """`size` is the number of generators."""
     draw = random.Random(seed)
     units, hours = range(size), range(HOURS)

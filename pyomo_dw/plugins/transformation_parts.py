@@ -44,8 +44,10 @@ def build_master(master: Any, form: Form) -> None:
     master.linking = Constraint(master.rows)
     bodies = _bodies(linking.matrix[:, form.master_cols], variables)
     for i, (name, body) in enumerate(zip(form.linking_names, bodies, strict=True)):
-        body += master.shortfall[name] if name in master.shortfall else 0
-        body -= master.excess[name] if name in master.excess else 0
+        if name in master.shortfall:
+            body += master.shortfall[name]
+        if name in master.excess:
+            body -= master.excess[name]
         master.linking[name] = _relation(linking.row_lower[i], body, linking.row_upper[i])
     master.convexity = Constraint(blocks)
     for k in blocks:
