@@ -24,7 +24,7 @@ def run_job(python: str, job: dict[str, Any]) -> dict[str, Any]:
         folder = Path(name)
         (folder / "job.json").write_text(json.dumps(job))
         with subprocess.Popen(
-            [python, "-m", "benchmarks.worker", name],
+            [python, "-X", "faulthandler", "-m", "benchmarks.worker", name],
             cwd=ROOT,
             stdin=subprocess.PIPE,
             stdout=log,

@@ -75,6 +75,7 @@ def markdown(table: Table) -> str:
 def plot_profile(table: Table, path: Path) -> None:
     """Dolan and Moré's profile: the share of models solved within a factor of the best time."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     solvers, common = _comparable(table)
     factors: dict[str, list[float]] = {solver: [] for solver in solvers}
@@ -92,7 +93,9 @@ def plot_profile(table: Table, path: Path) -> None:
     axes.set(xscale="log", xlim=(1, widest), ylim=(0, 102))
     axes.set(xlabel="time, as a multiple of the fastest solver's")
     axes.set(ylabel=f"share of {len(common)} models solved, %")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
     figure.savefig(path, dpi=130)
@@ -154,8 +157,8 @@ def _conditions(table: Table) -> list[str]:
         return "; ".join(sorted({str(row[key]) for row in rows if row.get(key) is not None}))
 
     return [
-        f"Cells show the time to the target gap, or else the gap after {seen('limit')} s, and the",
-        "peak memory of the solver's processes. † marks our runs that HiGHS alone finished.",
+        f"Cells show the time to the target gap, or else the gap after {rows[0]['limit']:g} s,",
+        "and the peak memory of all processes. † marks our runs that HiGHS alone finished.",
         f"Means are shifted by {SHIFT:g} s, and an unsolved run counts as the limit.",
         f"Seed: {seen('seed') or 'none'}. Threads: {seen('threads')} (GCG uses one).",
         f"Solvers: {seen('version')}.",

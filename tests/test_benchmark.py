@@ -16,6 +16,7 @@ def test_a_run_is_checked_saved_and_resumed(tmp_path, monkeypatch):
     assert run.main([*command, "branch_and_price", "highs", "gcg"]) == 0
     report = (tmp_path / "results.md").read_text(encoding="utf-8")
     assert "| **solved, of 1** | 1 | 1 |" in report
+    assert (tmp_path / "profile.png").exists() or "matplotlib is not installed" in report
     assert "passed the checks" in report and "GCG was skipped" in report
 
     saved.write_text(saved.read_text() + '{"format": 1, "mod')  # as after a power cut

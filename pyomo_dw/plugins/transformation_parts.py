@@ -81,7 +81,7 @@ def build_subproblem(dw: Any, form: Form, k: int) -> None:
     usage = form.linking.matrix[:, cols]
     used = np.flatnonzero(np.diff(usage.indptr))
     cost = _linear(form.sign * block.cost, variables) if variables else some_variable
-    for i, body in zip(used, _bodies(usage[used], variables), strict=True):
+    for i, body in zip(used.tolist(), _bodies(usage[used], variables), strict=True):
         cost -= dw.prices[form.linking_names[i]] * body
     subproblem.objective = Objective(expr=cost - dw.convexity_prices[k], sense=form.sign)
 
