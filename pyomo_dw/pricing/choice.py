@@ -9,12 +9,14 @@ from pyomo_dw.pricing.batch import Batch
 from pyomo_dw.pricing.block_tree import TreePricer
 from pyomo_dw.pricing.conflicts import conflict_pricer
 from pyomo_dw.pricing.knapsack import Knapsacks
+from pyomo_dw.pricing.lot_sizing import LotSizing
 from pyomo_dw.pricing.milp import HighsPricer
+from pyomo_dw.pricing.paths import Paths
 from pyomo_dw.pricing.protocol import Block, Pricer
 from pyomo_dw.pricing.region import Layout
 
 # A block goes to the first of these that covers it.
-BATCHES: tuple[Callable[[list[Block], Layout, Clock], Batch], ...] = (Knapsacks,)
+BATCHES: tuple[Callable[[list[Block], Layout, Clock], Batch], ...] = (Knapsacks, LotSizing, Paths)
 
 
 def builtin_pricer(block: Block) -> Pricer:
