@@ -14,6 +14,7 @@ from pyomo_dw.pricing.milp import HighsPricer
 from pyomo_dw.pricing.paths import Paths
 from pyomo_dw.pricing.protocol import Block, Pricer
 from pyomo_dw.pricing.region import Layout
+from pyomo_dw.pricing.routes import route_pricer
 
 # A block goes to the first of these that covers it.
 BATCHES: tuple[Callable[[list[Block], Layout, Clock], Batch], ...] = (Knapsacks, LotSizing, Paths)
@@ -25,4 +26,8 @@ def builtin_pricer(block: Block) -> Pricer:
     general = HighsPricer(problem)
     if not problem.integer.any():
         return general
-    return conflict_pricer(problem, general) or TreePricer(problem, general)
+    return (
+        conflict_pricer(problem, general)
+        or route_pricer(problem, general)
+        or TreePricer(problem, general)
+    )
