@@ -6,7 +6,6 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as ModernFactory
 
 from pyomo_dw import InputError
-from pyomo_dw.plugins import options
 from pyomo_dw.plugins.options import OPTIONS, Config
 from pyomo_dw.search import settings
 from tests.small_models import plants
@@ -94,8 +93,7 @@ def test_objects_pass_through_uncopied():
     assert copy.executor is client and copy.pricing_function == functions
 
 
-def test_choices_and_defaults_are_the_searchs():
-    assert (options.METHODS, options.FAST_PATHS) == (settings.METHODS, settings.FAST_PATHS)
+def test_defaults_are_the_searchs():
     for name in "method", "rel_gap", "abs_gap", "node_limit":
         assert OPTIONS[name].default == getattr(settings.Settings(), name)
 

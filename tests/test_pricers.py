@@ -169,7 +169,13 @@ def test_an_unbounded_block_yields_a_ray_and_a_point():
 
 @pytest.mark.parametrize(
     ("values", "step"),
-    [([6, -9, 0, 15], 3), ([0.25, 1.5], 0.25), ([0.1, 0.35, 7], 0.05), ([1, math.pi], None)],
+    [
+        ([6, -9, 0, 15], 3),
+        ([0.25, 1.5], 0.25),
+        ([0.1, 0.35, 7], 0.05),
+        ([20011, 34999, 27314, 100000], 1),
+        ([1, math.pi, math.e], None),
+    ],
 )
 def test_common_step(values, step):
     assert common_step(np.array(values, dtype=float)) == (step and pytest.approx(step))

@@ -36,6 +36,11 @@ class DemandRows:
         self.tight = np.where(from_above, upper, lower), np.where(from_below, lower, upper)
         self.at_most_one = plain & (np.where(positive, *self.tight[::-1]) / self._unit < 2 - 1e-6)
 
+    def unmet(self, activity: Floats) -> Floats:
+        """What each row can still take without a surplus; infinite for the other rows."""
+        missing = self._demand * np.abs(self._unit) - np.abs(activity)
+        return np.where(self._flexible, np.maximum(missing, 0.0), np.inf)
+
     def trim(self, x: Floats) -> None:
         """Take the surplus out of an integral `x`."""
         matrix = self._matrix

@@ -173,6 +173,8 @@ class ColumnGeneration:
 
     def _from_heuristics(self, optimum: Optimum, forced: bool) -> bool:
         master = self.master
+        if self.pricing.is_batched and not forced:
+            return False  # a batch is exact at no extra cost
         if not (forced or self.is_costly or self.pricing.is_custom):
             if not self._pricing_dominates():
                 return False
@@ -203,16 +205,15 @@ class ColumnGeneration:
             if attempt == 0:
                 totals = best_totals(priced, reduced, master.region)
                 totals[: len(optimum.mix.master_only)] = optimum.mix.master_only
-                self._smoothing.learn(
-                    master.rows.subgradient(prices, totals), centre, optimum.prices
-                )
+                subgradient = master.rows.subgradient(prices, totals)
+                self._smoothing.learn(subgradient, centre, optimum.prices)
             if self._add_improving(priced, optimum) or self.bound >= self._goal.cutoff():
                 return True
             if feasible and self._is_solved(optimum):
                 return False
         # No column at the master's own prices: only the pricers' gaps can hold the bound down.
         self._precision = 0.0 if self._precision < 0.1 else self._precision / 4.0
-        return budget > 0.0
+        return feasible and budget > 0.0
 
     def _budget(self, value: float) -> float:
         """The gap that all pricers together may leave: loose while far from the end."""

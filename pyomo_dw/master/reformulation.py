@@ -53,7 +53,7 @@ class Reformulation:
             np.arange(len(self.original)),
         )
         self.root = Region(layout, problem.lower[self.original], problem.upper[self.original])
-        self.n_blocks = split.n_blocks
+        self.n_blocks, self.is_aggregated = split.n_blocks, len(self.groups) < split.n_blocks
         self.blocks = self._blocks(split, clock, cost_scale)
         self._propagator: tuple[Layout, Propagator] | None = None
 

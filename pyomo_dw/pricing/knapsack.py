@@ -16,7 +16,8 @@ from pyomo_dw.pricing.packing import Packing, recognise
 from pyomo_dw.pricing.protocol import Block
 from pyomo_dw.pricing.region import Layout, Region, ranges
 
-_MAX_CELLS = 8_000_000  # of one dynamic-programming table
+_MAX_CELLS = 60_000_000  # items times capacity, of a block that is priced here
+_LOT_CELLS = 4_000_000  # of the blocks that are solved together
 _COLUMNS_PER_ROUND = 24  # shared among the parts; each gets at least its best
 
 
@@ -26,26 +27,32 @@ def _table_cells(packing: Packing, lower: Floats, upper: Floats) -> float:
         return np.inf
     weights = packing.weights[0]
     room = packing.capacities[0] - np.minimum(weights * lower, weights * upper).sum()
-    return float(2 * (max(room, 0) + 1) * (1 + np.ceil(np.log2(upper - lower + 1)).sum()))
+    return float((max(room, 0) + 1) * (1 + np.ceil(np.log2(upper - lower + 1)).sum()))
+
+
+def _rows(weights: Ints, profits: Floats, room: int) -> Iterator[tuple[Floats, Floats]]:
+    """Per item: the most each knapsack earns within each capacity before it, and by adding it.
+
+    `weights` and `profits` have a row per item and a column per knapsack. The first array is
+    brought up to date in place, and a last pair follows the last item.
+    """
+    margin, every = int(weights.max(initial=0)), np.arange(weights.shape[1])
+    padded = np.zeros((len(every), margin + room + 1))
+    padded[:, :margin] = -np.inf
+    best, shifted = padded[:, margin:], sliding_window_view(padded, room + 1, axis=1)
+    for offsets, gains in zip(margin - weights, profits[:, :, None], strict=True):
+        with_item = shifted[every, offsets]
+        with_item += gains
+        yield best, with_item
+        np.maximum(best, with_item, out=best)
+    yield best, best
 
 
 def best_profits(weights: Ints, profits: Floats, room: int) -> Floats:
-    """Entry [k, b, c]: the most that the first k items of knapsack b earn within capacity c.
-
-    `weights` and `profits` have a row per item and a column per knapsack.
-    """
-    items, knapsacks = weights.shape
-    margin = int(weights.max(initial=0))
-    padded = np.empty((items + 1, knapsacks, margin + room + 1))
-    padded[:, :, :margin] = -np.inf
-    table = padded[:, :, margin:]
-    table[0] = 0.0
-    shifted, every = sliding_window_view(padded, room + 1, axis=2), np.arange(knapsacks)
-    offsets, gains = margin - weights, profits[:, :, None]
-    for k in range(items):
-        with_item = shifted[k, every, offsets[k]]
-        with_item += gains[k]
-        np.maximum(table[k], with_item, out=table[k + 1])
+    """Entry [k, b, c]: the most that the first k items of knapsack b earn within capacity c."""
+    table = np.empty((len(weights) + 1, weights.shape[1], room + 1))
+    for row, (best, _) in zip(table, _rows(weights, profits, room), strict=True):
+        row[:] = best
     return table
 
 
@@ -102,12 +109,12 @@ class Knapsacks:
         self, cost: Floats, region: Region, clock: Clock
     ) -> Iterator[tuple[Ints, Floats, Floats]]:
         """Free 0-1 variables, with a bound on their part's optimum at zero and at one."""
-        parts = np.flatnonzero(self.covers[region.layout.group] & ~region.is_fixed)
+        parts = np.flatnonzero((self._cells <= _LOT_CELLS)[region.layout.group] & ~region.is_fixed)
         return (self._conditional(cost, region, some) for some in self._lots(region, parts, clock))
 
     def _lots(self, region: Region, parts: Ints, clock: Clock) -> Iterator[Ints]:
         """The parts, as many at a time as one table holds."""
-        size = int(_MAX_CELLS // self._cells[region.layout.group[parts]].max(initial=1.0))
+        size = int(_LOT_CELLS // self._cells[region.layout.group[parts]].max(initial=1.0)) or 1
         for first in range(0, len(parts), size):
             clock.check()
             yield parts[first : first + size]
@@ -116,9 +123,8 @@ class Knapsacks:
         self, cost: Floats, region: Region, parts: Ints, per_part: int
     ) -> tuple[Floats, csr_array, Ints]:
         case = self._instance(cost, region, parts)
-        table = self._table(case)
-        open_cost = self._open_cost(case, table)
-        which, taken = _trace(case, table, per_part)
+        profit, which, taken = _solve(case, per_part)
+        open_cost = np.where(case.room >= 0, case.base_cost - profit, np.inf)
         closed = np.flatnonzero(case.can_close & (open_cost > 0))
         columns = _columns(case, which, taken, len(closed), region.layout.compact, len(cost))
         bounds = np.where(case.can_close, np.minimum(open_cost, 0), open_cost)
@@ -128,9 +134,10 @@ class Knapsacks:
         self, cost: Floats, region: Region, parts: Ints
     ) -> tuple[Ints, Floats, Floats]:
         case = self._instance(cost, region, parts)
-        table = self._table(case)
+        table = best_profits(case.item_weight, case.item_profit, int(case.room.max(initial=0)))
         owner, room = case.owner, case.room[case.owner]
-        open_cost = self._open_cost(case, table)[owner]
+        profit = np.where(room >= 0, table[-1, owner, np.maximum(room, 0)], -np.inf)
+        open_cost = case.base_cost[owner] - profit
         left = room - np.abs(case.weight).astype(int)
         # Right for a variable that is no item, and a valid bound for one that is.
         stay, move = open_cost.copy(), case.base_cost[owner] - case.gain
@@ -145,16 +152,6 @@ class Knapsacks:
         free = (region.lower[case.variables] == 0) & (region.upper[case.variables] == 1)
         free &= setup | (case.weight != 0)
         return case.variables[free], at_zero[free], at_one[free]
-
-    def _table(self, case: _Instance) -> Floats:
-        table = best_profits(case.item_weight, case.item_profit, int(case.room.max(initial=0)))
-        self.work += 4e-4 + 2e-5 * len(table) + 3e-9 * table.size
-        return table
-
-    @staticmethod
-    def _open_cost(case: _Instance, table: Floats) -> Floats:
-        profit = table[-1, np.arange(len(case.room)), np.maximum(case.room, 0)]
-        return np.where(case.room >= 0, case.base_cost - profit, np.inf)
 
     def _instance(self, cost: Floats, region: Region, parts: Ints) -> _Instance:
         layout = region.layout
@@ -179,6 +176,7 @@ class Knapsacks:
         item = useful[position]
         slot = np.arange(len(item)) - np.searchsorted(owner[item], owner[item]), owner[item]
         shape = (int(slot[0].max(initial=-1)) + 1, len(parts))
+        self.work += 4e-4 + shape[0] * (2e-5 + 2e-9 * len(parts) * room.max())
         return _Instance(
             variables,
             owner,
@@ -210,28 +208,31 @@ def _binary_split(copies: Floats) -> tuple[Ints, Floats]:
     return position, np.minimum(power, copies[position] - power + 1)
 
 
-def _trace(case: _Instance, table: Floats, per_part: int) -> tuple[Ints, Bools]:
-    """Trace back each part's best solutions that differ in their last item.
+def _solve(case: _Instance, per_part: int) -> tuple[Floats, Ints, Bools]:
+    """Each part's greatest profit, and its best solutions that differ in their last item.
 
-    Returns the part of each solution, and a row per item saying which solutions take it.
+    A solution is given by its part, and by a column that says which items it takes.
     """
-    weights, items = case.item_weight, len(case.item_weight)
+    weights, items, room = case.item_weight, len(case.item_weight), np.maximum(case.room, 0)
+    every = np.arange(len(room))
+    improves = np.empty((items + 1, len(room), room.max() + 1), dtype=bool)
+    as_last = np.empty((items + 1, len(room)))
+    for k, (best, with_item) in enumerate(_rows(weights, case.item_profit, int(room.max()))):
+        np.greater(with_item, best, out=improves[k])
+        as_last[k] = with_item[every, room]
     which = np.flatnonzero(case.room >= 0)
     last = np.full(len(which), items)
     if per_part > 1 and items > 1:
-        left = case.room[which] - weights[:, which]
-        value = table[np.arange(items)[:, None], which, left] + case.item_profit[:, which]
-        best = np.argsort(-value, axis=0, kind="stable")[:per_part]
-        which, last = np.tile(which, len(best)), best.ravel()
-    improves = table[1:] > table[:-1]
+        ranked = np.argsort(-as_last[:items, which], axis=0, kind="stable")[:per_part]
+        which, last = np.tile(which, len(ranked)), ranked.ravel()
     order = np.arange(items)[:, None]
-    taken, allowed, weights = order == last, order < last, weights[:, which]
-    room = case.room[which] - (weights * taken).sum(axis=0)
+    is_last, steps = order == last, weights[:, which] * (order < last)
+    cell = which * improves.shape[2] + room[which] - (weights[:, which] * is_last).sum(axis=0)
+    flat = improves.reshape(items + 1, -1)
     for k in range(items - 1, -1, -1):
-        take = improves[k, which, room] & allowed[k]
-        taken[k] |= take
-        room -= weights[k] * take
-    return which, taken & (case.item_profit[:, which] > 0)  # the rest is padding
+        steps[k] *= flat[k].take(cell)
+        cell -= steps[k]
+    return as_last[items], which, (steps > 0) | (is_last & (weights[:, which] > 0))
 
 
 def _columns(

@@ -116,13 +116,10 @@ class NodeLp:
         middle = np.clip(np.round(mean), first + 1, last - 1)
         moments = (self._position - middle[self._set]) * weights
         moved = np.add.reduceat(np.maximum([moments, -moments], 0.0), self.sets.start[:-1], axis=1)
-        sets: tuple[np.ndarray, ...] = (
-            last - first > 1,
-            np.array([middle, middle]),
-            moved / (np.diff(self.sets.start) - 1),
-        )
         return Violations(
-            *(np.concatenate(pair, axis=-1) for pair in zip(sets, integers, strict=True))
+            np.append(last - first > 1, integers.violated),
+            np.hstack([[middle, middle], integers.limits]),
+            np.hstack([moved / (np.diff(self.sets.start) - 1), distances]),
         )
 
     # Heuristics for a y whose integers are whole

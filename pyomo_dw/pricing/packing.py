@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -108,13 +109,14 @@ def common_step(values: Floats) -> float | None:
     sizes = np.unique(np.abs(values[values != 0]))
     if not len(sizes):
         return 1.0
-    # Euclid's algorithm on floats, then a strict check of what it found.
     step = float(sizes[0])
-    while step > 1e-7 * sizes[-1]:
-        multiples = np.round(sizes / step)
-        remainders = np.abs(sizes - multiples * step)
-        if remainders.max() <= 1e-11 * sizes[-1]:
+    while sizes[-1] <= 1e8 * step:
+        ratios = sizes / step
+        awkward = ratios[np.abs(ratios - np.round(ratios)) > 1e-14 * ratios]
+        if not len(awkward):
             return step
-        significant = remainders[remainders > 1e-11 * sizes[-1]].min()
-        step = float(sizes[0] / np.round(sizes[0] / significant))
+        divisor = Fraction(awkward[0]).limit_denominator(10**7).denominator
+        if divisor == 1:
+            break
+        step /= divisor
     return None

@@ -49,6 +49,7 @@ class Pricing:
         self._threads = ThreadPoolExecutor(threads - 1, "dw-pricing") if threads > 1 else None
         self._most_threads = self.active_threads = threads  # another thread may change the latter
         self.is_parallel = False  # whether the last exact round could use more than one thread
+        self.is_batched = False  # whether batches settled all of the last round
         self._special, self._pricers = special, dict[int, Pricer]()
         self._batches: list[Batch] = []
         self._batch_of = np.full(len(blocks), -1)
@@ -116,7 +117,8 @@ class Pricing:
                 )
                 self.work += answers.work
                 self.seconds[group[parts[mine]]] += (time.perf_counter() - began) / len(mine)
-        self.is_parallel &= bool((kind < 0).any())
+        self.is_batched = bool((kind >= 0).all())
+        self.is_parallel &= not self.is_batched
         return pieces, parts[kind < 0]
 
     def _ask(

@@ -15,8 +15,9 @@ from pyomo_dw.search.context import Context
 # The first rule with a candidate branches. `variables` and `splitting` together are complete.
 _RULES = (variables.candidates, ryan_foster.candidates, splitting.candidates, continuous.spatial)
 _RESOURCE_DEPTH = 40  # branching on continuous quantities alone might never end
-_PROBES = 10
-_PROBE_ITERATIONS = 60
+_PROBES = 6
+_PROBE_SHARE = 0.12  # of all work
+_PROBE_ITERATIONS = 30
 _RELIABLE = 2  # observations of each branch
 
 
@@ -30,6 +31,7 @@ class Pseudocosts:
 
     def __init__(self) -> None:
         self._seen: dict[tuple[Hashable, bool], tuple[float, int]] = {}
+        self.probing_work = 0.0
 
     def update(self, candidate: Candidate, up: bool, rise: float) -> None:
         rate = max(rise, 0.0) / max(_distance(candidate, up), 1e-3)
@@ -72,6 +74,8 @@ def select(
     shortlist = _shortlist(found)
     if len(found) == 1 or not context.uses("probing") or pseudocosts.is_reliable(found[0]):
         return found[0]
+    if pseudocosts.probing_work > _PROBE_SHARE * context.work:
+        return found[0]
     master, start = context.master, context.master.snapshot()
     layout, sums = master.region.layout, master.region.sums
     ceiling = context.progress.cutoff() - optimum.value
@@ -87,6 +91,7 @@ def select(
         else:
             master.load(child, start)
         rise = master.estimate(_PROBE_ITERATIONS) - optimum.value
+        pseudocosts.probing_work += master.last_work
         # Without new columns the rise is overstated, the more so the larger it is.
         return (
             ceiling * rise / (ceiling + rise) if 0 < rise < math.inf else min(max(rise, 0), ceiling)

@@ -35,14 +35,17 @@ class _State:
 
 
 def dive(context: Context, relaxation: Relaxation, discrepancies: int, work: float) -> None:
-    """Dive from the master's region. After the first descent, stop when `work` is spent."""
+    """Dive from the master's region. Start no new descent once `work` is spent."""
     assert relaxation.optimum is not None
     deadline, floor = context.work + work, relaxation.bound
+    abandon = deadline + 2.0 * work
     state: _State | None = _State(
         relaxation, relaxation.optimum.mix, context.master.snapshot(), frozenset()
     )
     alternatives: list[_State] = []
     while state is not None and floor < context.progress.cutoff():
+        if context.progress.x is not None and context.work > abandon:
+            return
         state = _descend(context, state, alternatives, discrepancies)
         alternatives = [s for s in alternatives if s.relaxation.bound < context.progress.cutoff()]
         if state is None and alternatives and context.work < deadline:
@@ -101,14 +104,25 @@ def _choose(context: Context, mix: Mix, tabu: frozenset[int]) -> tuple[Ints, Int
 
 
 def _fixed(context: Context, mix: Mix, chosen: Ints, members: Ints) -> Region:
-    region, parts = mix.region, []
+    """The region with those choices made, as far as they leave no surplus in a demand row."""
+    form, region, parts = context.form, mix.region, list[int]()
+    settled = np.where(form.integer[region.layout.compact], np.maximum(region.lower, 0.0), 0.0)
+    unmet = form.demand.unmet(
+        form.linking @ np.bincount(region.layout.compact, settled * region.layout.multiplicity)
+    )
     values: list[Floats] = []
     for position, count in zip(chosen.tolist(), members.tolist(), strict=True):
-        part = mix.parts[position]
-        if part not in parts:
-            region, own = region.split(part, min(count, region.layout.count[part]))
-            span = region.layout.span(region.layout.group[part])
-            values.append(dense_rows(mix.columns, np.array([position]), span)[0])
+        part, layout = mix.parts[position], region.layout
+        span = layout.span(layout.group[part])
+        point = dense_rows(mix.columns, np.array([position]), span)[0]
+        step = np.zeros(len(form.cost))
+        step[span] = np.maximum(point - settled[layout.span(part)], 0.0)
+        use = np.abs(form.linking @ step)
+        count = int(min(count, layout.count[part], *(unmet[use > 0] / use[use > 0] + 1e-6)))
+        if part not in parts and (count > 0 or not parts):
+            region, own = region.split(part, max(count, 1))
+            unmet -= count * use
+            values.append(point)
             parts.append(own)
     layout = region.layout
     variables = ranges(layout.start[parts], np.diff(layout.start)[parts])

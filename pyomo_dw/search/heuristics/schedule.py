@@ -13,6 +13,7 @@ from pyomo_dw.search.heuristics.master_mip import master_mip
 from pyomo_dw.search.heuristics.sub_mip import sub_mip
 
 _SHARE = 0.25  # of all work; more while there is no incumbent
+_MASTER_MIP = 0.5  # the work it is presumed to take, so that it waits for a search worth that much
 
 
 @dataclass
@@ -25,21 +26,23 @@ class _Heuristic:
 class Schedule:
     def __init__(self, context: Context) -> None:
         self._context = c = context
-        self._heuristics = [
-            _Heuristic(lambda _, lp: c.polish(lp.mix.deal(rounding=True))),
-            _Heuristic(lambda node, _: dive(c, node, 2, 0.1 + 0.1 * c.work)),
-            _Heuristic(lambda _, lp: sub_mip(c, lp, nodes=200)),
-            _Heuristic(lambda _, lp: master_mip(c, lp, nodes=200)),
-        ]
+        rounding = _Heuristic(lambda _, lp: c.polish(lp.mix.deal(rounding=True)))
+        around = _Heuristic(lambda _, lp: sub_mip(c, lp, nodes=200))
+        diving = _Heuristic(lambda node, _: dive(c, node, 2, 0.05 + 0.15 * c.work))
+        self._master = _Heuristic(lambda _, lp: master_mip(c, lp, nodes=200), work=_MASTER_MIP)
+        # A sub-MIP would meet the symmetry of identical blocks again.
+        order = (diving, around) if c.form.is_aggregated else (around, diving)
+        self._heuristics = [rounding, *order, self._master]
 
     def run_all(self, relaxation: Relaxation) -> None:
         for heuristic in self._heuristics:
-            self._run(heuristic, relaxation)
+            if heuristic is not self._master or self._context.progress.x is None:
+                self._run(heuristic, relaxation)
 
     def run_due(self, relaxation: Relaxation) -> None:
         context = self._context
         share = _SHARE if context.progress.x is not None else 2 * _SHARE
-        if sum(h.work for h in self._heuristics) < share * context.work:
+        if sum(h.work for h in self._heuristics) - _MASTER_MIP < share * context.work:
             self._run(
                 min(self._heuristics, key=lambda h: h.work / (1 + h.successes) ** 2), relaxation
             )

@@ -12,6 +12,7 @@ from pyomo_dw.pricing.highs import LEAN_MIP, Solver
 from pyomo_dw.search.context import Context
 
 _MOST_FREE = 0.6  # of the integers; with more, the sub-MIP is as hard as the problem
+_MOST_FREE_COUNT = 1_500
 
 
 def sub_mip(context: Context, optimum: Optimum, nodes: int) -> None:
@@ -22,11 +23,11 @@ def sub_mip(context: Context, optimum: Optimum, nodes: int) -> None:
     x = optimum.mix.deal()[: problem.n_cols]
     low, high = np.floor(x + TOLERANCE), np.ceil(x - TOLERANCE)
     # Identical blocks may be in any order in the incumbent, so it says nothing about them.
-    incumbent = progress.x if len(context.form.groups) == context.form.n_blocks else None
+    incumbent = None if context.form.is_aggregated else progress.x
     if incumbent is not None:
         low, high = np.minimum(low, incumbent), np.maximum(high, incumbent)
     free = (low < high)[problem.integer].sum()
-    if free > max(_MOST_FREE * problem.integer.sum(), 30):
+    if free > min(max(_MOST_FREE * problem.integer.sum(), 30), _MOST_FREE_COUNT):
         return
     lower = np.where(problem.integer, np.maximum(low, problem.lower), problem.lower)
     upper = np.where(problem.integer, np.minimum(high, problem.upper), problem.upper)
