@@ -15,15 +15,17 @@ from pyomo_dw.pricing.protocol import Request
 from pyomo_dw.pricing.routes import RoutePricer, route_pricer
 from tests.block_models import INF, assemble, assert_solved, oracle, run, split_of
 
-DEPOTS = ["at most", "exactly", "used", "paid", "balanced", "direct"]
+DEPOTS = ["at most", "exactly", "used", "paid", "balanced", "direct", "two depots"]
 VISITS = ["none", "out", "both"]
 LEVELS = ["time", "window rows", "load", "lifted", "order"]
 
 
-def route_block(rng, depot, visits, levels, flaw=None, size=5, room=14):
+def route_block(rng, depot, visits, levels, flaw=None, size=5, room=14, density=0.9):
     """A block with shuffled, scaled rows and shuffled columns, and its columns' names."""
     customers, stops = range(1, size + 1), range(size + 1)
-    arcs = [(i, j) for i in stops for j in stops if i != j and (i * j == 0 or rng.random() < 0.9)]
+    arcs = [
+        (i, j) for i in stops for j in stops if i != j and (i * j == 0 or rng.random() < density)
+    ]
     demand, opens = rng.integers(2, 8, size + 1), rng.integers(0, 25, size + 1)
     bounds, rows = dict.fromkeys(arcs, (0, 1)), []
 
@@ -43,6 +45,13 @@ def route_block(rng, depot, visits, levels, flaw=None, size=5, room=14):
             rows.append((flow(0, i, -window[0]) | {("t", i): 1}, 0, INF))
             rows.append(({("t", i): 1}, -INF, window[1]))
     start = flow(0, 0)
+    if depot == "two depots":
+        bounds["spare"], start["spare"], depot = (0, 1), 1, "exactly"
+        rows.append((flow(1, 0) | {"spare": 1}, 1, 1))
+        bounds["t", 0], bounds["t", "end"] = (0, 30), (0, 30)
+        for i in customers:
+            rows.append(({("t", 0): 1, ("t", i): -1, (0, i): 80}, -INF, 79))
+            rows.append(({("t", i): 1, ("t", "end"): -1, (i, 0): 80}, -INF, 77))
     if depot in ("used", "paid", "direct"):
         bounds["spare"], start["spare"] = (0, 1), 1 if depot == "direct" else -1
     sides = {"exactly": (1, 1), "direct": (1, 1), "used": (0, 0), "paid": (-INF, 0)}
@@ -55,6 +64,8 @@ def route_block(rng, depot, visits, levels, flaw=None, size=5, room=14):
         step = {"load": demand[j], "lifted": demand[j], "order": 1}.get(levels, rng.integers(1, 9))
         step *= not (flaw == "subtours" and i + j <= 5)
         big = room if levels == "lifted" else step + (3 if flaw == "small M" else 40)
+        if flaw == "tight M":  # zero where the windows lie far apart
+            big = max(bounds["t", i][1] + step - bounds["t", j][0], 0)
         row = {("t", i): 1, ("t", j): -1, (i, j): big}
         if levels == "lifted" and (j, i) in arcs:
             row[j, i] = room - demand[i] - demand[j]
@@ -124,6 +135,28 @@ def test_rows_that_bind_off_the_route_are_respected(seed):
     rng = np.random.default_rng(seed)
     block, _ = route_block(rng, "at most", "none", LEVELS[seed % 5], "small M")
     assert_agrees(rng, block, route_pricer(block, HighsPricer(block)))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_longer_routes_agree_with_highs(seed):
+    rng = np.random.default_rng(seed)
+    block, _ = route_block(rng, "at most", "out", LEVELS[seed % 5], size=8, room=26)
+    assert_agrees(rng, block, route_pricer(block, Refusing()))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_row_without_its_arc_still_moves_time_on(seed):
+    rng = np.random.default_rng(seed)
+    block, _ = route_block(rng, "at most", "none", "time", "tight M", size=7, room=26)
+    pricer = route_pricer(block, Refusing())
+    assert_agrees(rng, block, pricer)
+
+
+def test_a_cost_on_time_goes_to_the_fallback():
+    block, _ = route_block(np.random.default_rng(0), "exactly", "none", "time")
+    request = Request(-np.ones(block.n_cols), block.lower, block.upper)
+    priced = route_pricer(block, HighsPricer(block)).price(request, Clock())
+    assert priced.bound == pytest.approx(oracle(replace(block, cost=request.cost)))
 
 
 def fleet(rng, levels, size, vehicles, room=14):

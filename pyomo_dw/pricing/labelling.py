@@ -2,7 +2,7 @@
 
 All labels with the same number of stops are extended at once, as arrays. They are pruned by a
 completion bound (the cheapest way home when only cycles of two arcs are forbidden), and by
-dominance among labels with the same stops. Node 0 is the depot.
+dominance among labels with the same stops still in reach. Node 0 is the depot.
 """
 
 from __future__ import annotations
@@ -16,7 +16,8 @@ from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints
 
 _BUCKETS, _MAX_BUCKETS = 60, 400
-_MAX_EXTENSIONS = 2_000_000  # in one step, which bounds memory and the time between clock polls
+_MAX_EXTENSIONS = 5_000_000  # in one step, which bounds memory and the time between clock polls
+_FRONT = 30  # the cheapest labels of a kind, which the others are compared with
 _GUIDED = 4  # required marks that get a completion bound of their own
 
 
@@ -50,6 +51,26 @@ class Network:
         grids = [_Grid(self, r, tail) for r in range(len(resources))]
         # The resource that allows the fewest stops gives the best bound.
         self.grid = max((g for g in grids if g.count), key=_Grid.tightness, default=None)
+        self.reach = self._reach(self.grid.resource) if self.grid else None
+
+    def _reach(self, resource: int) -> Floats:
+        """By two nodes: the highest level at the first from which the second is in reach."""
+        reach = np.full((self.size, self.size), -np.inf)
+        for _ in range(self.size):
+            before = reach.copy()
+            for node in range(1, self.size):
+                arcs = self.out[node, self.is_arc[node]]
+                arcs = arcs[(self.head[arcs] > 0) & (self.latest[resource, arcs] > -np.inf)]
+                onward = reach[self.head[arcs]]
+                onward[np.arange(len(arcs)), self.head[arcs]] = np.inf
+                limit = np.minimum(
+                    onward - self.step[resource, arcs, None], self.latest[resource, arcs, None]
+                )
+                in_time = self.earliest[resource, arcs, None] <= onward
+                reach[node] = limit.max(axis=0, where=in_time, initial=-np.inf)
+            if (reach == before).all():
+                break
+        return reach
 
 
 class _Table(NamedTuple):
@@ -83,12 +104,22 @@ class _Grid:
             self._stride = int(least)  # whole numbers then lose nothing
         self._width = least / self._stride
         self.count = int(span / self._width) + 2
-        edges = (self._low + self._width * np.arange(self.count))[:, None, None]
-        out = network.out
-        self._heads = network.head[out]
-        self._cells = self.cell(np.maximum(edges + step[out], earliest[out]), self._heads)
-        # From the last buckets only the depot is in reach, so no cell depends on itself.
-        self._closed = np.where((edges <= latest[out]) & network.is_arc, 0.0, np.inf)
+        first = np.full(network.size, np.inf)
+        np.minimum.at(first, network.head[entering], earliest[entering])
+        last = latest[network.out].max(axis=1, where=network.is_arc, initial=-np.inf)
+        edges = self._low + self._width * np.arange(self.count)
+        live = (edges[:, None] + 2 * self._width > first) & (edges[:, None] <= last)
+        self._layers = []  # last first; no cell of a layer depends on another of the same
+        for end in range(self.count, 0, -self._stride):
+            begin = max(end - self._stride, 0)
+            bucket, node = np.nonzero(live[begin:end])
+            if len(node):
+                arcs, level = network.out[node], edges[begin + bucket, None]
+                heads = network.head[arcs]
+                onward = self.cell(np.maximum(level + step[arcs], earliest[arcs]), heads)
+                closed = np.where((level <= latest[arcs]) & network.is_arc[node], 0.0, np.inf)
+                self._layers.append(((begin + bucket, node), arcs, heads, onward, closed))
+        self.work = sum(4e-5 + 1.5e-8 * arcs.size for _, arcs, *_ in self._layers)  # of a table
 
     def cell(self, level: Floats, node: Ints) -> Ints:
         bucket = np.clip((level - self._low) / self._width + 1e-9, 0, self.count - 1)
@@ -97,25 +128,21 @@ class _Grid:
     def tightness(self) -> float:
         return float(self.table(-np.ones(len(self._network.head))).best.min())
 
-    def work(self) -> float:
-        return 4e-5 * self.count / self._stride + 1.5e-8 * self._cells.size
-
     def table(self, cost: Floats, through: tuple[Bools, _Table] | None = None) -> _Table:
         """With `through`, for ways home that take one of some arcs and then follow a table."""
-        out, shape = self._network.out, (self.count, self._network.size)
+        shape = self.count, self._network.size
         table = _Table(np.full(shape, np.inf), np.full(shape, -1), np.full(shape, np.inf))
         table.best[:, 0] = np.inf if through else 0.0
-        nodes, costs = np.arange(1, shape[1]), cost[out[1:]]
-        for end in range(self.count, 0, -self._stride):
-            part = slice(max(end - self._stride, 0), end), slice(1, None)
-            onward = table.at(self._cells[part], nodes[:, None])
+        for cells, arcs, heads, onward, closed in self._layers:
+            origin = cells[1][:, None]
+            values = table.at(onward, origin)
             if through:
-                after = through[1].at(self._cells[part], nodes[:, None])
-                onward = np.where(through[0][out[1:]], after, onward)
-            values = onward + costs + self._closed[part]
-            table.best[part] = values.min(axis=2)
-            table.via[part] = via = self._heads[nodes, values.argmin(axis=2)]
-            table.second[part] = np.where(self._heads[1:] == via[..., None], np.inf, values).min(2)
+                values = np.where(through[0][arcs], through[1].at(onward, origin), values)
+            values += cost[arcs] + closed
+            cheapest = np.arange(len(arcs)), values.argmin(axis=1)
+            table.best[cells], table.via[cells] = values[cheapest], heads[cheapest]
+            values[heads == heads[cheapest][:, None]] = np.inf
+            table.second[cells] = values.min(axis=1)
         return table
 
 
@@ -141,20 +168,20 @@ class Search:
         self._open = network.is_arc & np.isfinite(cost)[network.out]
         self._tables: list[_Table] = []
         self.work = 0.0
-        if grid := network.grid:
+        if (grid := network.grid) and self._open.sum() > network.size:  # else there is no choice
             free = grid.table(cost)
             required = marks.on_arcs.T[marks.required[:_GUIDED]]
             self._tables = [free, *(grid.table(cost, (arcs, free)) for arcs in required)]
-            self.work = grid.work() * len(self._tables)
+            self.work = grid.work * len(self._tables)
 
     def run(self, beam: int | None, budget: float, clock: Clock) -> bool:
         """Keep `beam` labels of each length, or all. Says whether `best` is proved optimal."""
         network, dropped = self._network, math.inf
-        held = np.zeros((1, network.size + self._marks.on_arcs.shape[1]), dtype=bool)
+        held: Bools = np.zeros((1, network.size + self._marks.on_arcs.shape[1]), dtype=bool)
         levels, path = np.zeros((1, len(network.step))), np.zeros((1, 0), dtype=np.int32)
         labels = _Labels(np.zeros(1, dtype=int), np.zeros(1), levels, held, path, np.zeros(1))
         while len(labels.node):
-            extensions = len(labels.node) * network.out.shape[1]
+            extensions = len(labels.node) * len(network.out.T)
             if extensions > _MAX_EXTENSIONS or self.work > budget or clock.expired():
                 return False
             labels = self._extend(labels, self._cutoff if beam else self.best)
@@ -178,7 +205,7 @@ class Search:
         node, cost = network.head[arc], labels.cost[parent] + self._cost[arc]
         levels = np.maximum(labels.levels[parent] + network.step.T[arc], network.earliest.T[arc])
         onward = np.where(node == 0, 0.0, -np.inf)
-        if network.grid:
+        if network.grid and self._tables:
             cell, origin = network.grid.cell(levels[:, network.grid.resource], node), labels.node
             onward = self._tables[0].at(cell, origin[parent])
             for mark, table in zip(marks.required, self._tables[1:], strict=False):
@@ -189,9 +216,12 @@ class Search:
         held, path = labels.held[parent], np.column_stack([labels.path[parent], arc])
         held[np.arange(len(node)), node] = True
         held[:, size:] |= marks.on_arcs[arc]
+        if network.grid and network.reach is not None:  # forget the stops that are out of reach
+            held[:, :size] &= levels[keep, network.grid.resource, None] <= network.reach[node]
         new = _Labels(node, cost, levels[keep], held, path, cost + onward[keep])
         if marks.apart.size:
-            return new.take(~held[:, size + marks.apart].all(axis=1).any(axis=1))
+            clash = held[:, size + marks.apart[0]] & held[:, size + marks.apart[1]]
+            return new.take(clash.sum(axis=1) == 0)
         return new
 
     def _finish(self, labels: _Labels) -> None:
@@ -218,13 +248,18 @@ class Search:
 
 
 def _undominated(labels: _Labels) -> _Labels:
-    """Drop the labels that the cheapest one with the same node, stops and marks dominates."""
+    """Drop labels that a cheaper one with the same node, stops and marks beats on every level."""
     if len(labels.node) < 2:
         return labels
     keys = np.vstack([np.packbits(labels.held, axis=1).T, labels.node.astype(np.uint16)])
     order = np.argsort(labels.cost, kind="stable")
     order = order[np.lexsort(keys[:, order])]
     leads = np.r_[True, (np.diff(keys[:, order]) != 0).any(axis=0)]
-    leader = order[leads][np.cumsum(leads) - 1]
-    lower = (labels.levels[order] < labels.levels[leader]).any(axis=1)
-    return labels.take(order[leads | lower])
+    group, kept = np.cumsum(leads), list[Ints]()
+    while len(order) and len(kept) < _FRONT:
+        leads = np.diff(group, prepend=0) > 0
+        kept.append(order[leads])
+        leader = kept[-1][np.cumsum(leads) - 1]
+        lower = (labels.levels[order] < labels.levels[leader]).any(axis=1)
+        order, group = order[lower], group[lower]
+    return labels.take(np.concatenate([*kept, order]))

@@ -102,7 +102,7 @@ class Potentials:
         family = _components(self._before, self._after, len(self._rows.lower), "weak")[self._before]
         for label in np.unique(family):
             readings = [self._read(family == label, sign) for sign in (1, -1)]
-            yield max(readings, key=lambda r: int((r.step > 0).sum()))
+            yield max(readings, key=lambda r: int((r.step[self.arc] > 0).sum()))
 
     def _read(self, member: Bools, sign: int) -> Resource:
         """With `sign` -1 the levels fall along the arcs, so their negatives are the resource."""
@@ -117,7 +117,10 @@ class Potentials:
         level[0] = -1
         leaves, enters = level[tail] == source, level[head] == target
         latest, earliest = upper[level[self._tail]], lower[level[self._head]]
-        ceiling, step = upper[level[self._head]], np.full(len(latest), -np.inf)
+        ceiling = upper[level[self._head]]
+        # Windows that lie far apart imply a rise without any row.
+        levelled = (level[self._tail] >= 0) & (level[self._head] >= 0)
+        step = np.where(levelled, earliest - latest, -np.inf)
         np.maximum.at(step, arc[leaves & enters], rise[leaves & enters])
         np.maximum.at(earliest, arc[enters], (lower[source] + rise)[enters])
         np.minimum.at(latest, arc[leaves], (upper[target] - rise)[leaves])

@@ -24,7 +24,7 @@ _MAX_COLUMNS = 30
 _MAX_KNAPSACKS = 6
 _MAX_DENSE = 20_000_000
 _BEAM = 150
-_BUDGET = 2.0  # work for one exact search
+_BUDGET = 10.0  # work for one exact search
 
 
 def route_pricer(block: Problem, fallback: Pricer) -> Pricer | None:
