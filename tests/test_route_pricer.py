@@ -152,6 +152,25 @@ def test_a_row_without_its_arc_still_moves_time_on(seed):
     assert_agrees(rng, block, pricer)
 
 
+def test_sparse_and_damaged_blocks_are_refused_or_solved():
+    recognised = 0
+    for seed in (*range(1001, 1150), 1210, 1647, 1760, 2179, 2297):
+        rng = np.random.default_rng(seed)
+        form = [str(rng.choice(options)) for options in (DEPOTS, VISITS, LEVELS)]
+        flaw = [None, None, "tight M", "small M", "subtours", "two routes"][rng.integers(6)]
+        size, density, room = rng.integers(2, 7), rng.choice([0.2, 0.5, 1]), rng.integers(8, 22)
+        block, _ = route_block(rng, *form, flaw, size, room, density)
+        if rng.random() < 0.4:
+            block.upper[(block.upper == 1) & (rng.random(block.n_cols) < 0.2)] = 0
+        if rng.random() < 0.3:
+            block.matrix.data[rng.integers(block.matrix.nnz)] *= rng.choice([-1, 2, 0.5])
+        pricer = route_pricer(block, HighsPricer(block))
+        if pricer and (block.upper == 1).sum() >= 5:
+            recognised += 1
+            assert_agrees(rng, block, pricer)
+    assert recognised > 50
+
+
 def test_a_cost_on_time_goes_to_the_fallback():
     block, _ = route_block(np.random.default_rng(0), "exactly", "none", "time")
     request = Request(-np.ones(block.n_cols), block.lower, block.upper)

@@ -108,6 +108,7 @@ class _Grid:
         np.minimum.at(first, network.head[entering], earliest[entering])
         last = latest[network.out].max(axis=1, where=network.is_arc, initial=-np.inf)
         edges = self._low + self._width * np.arange(self.count)
+        first = np.minimum(first, edges[-1])  # the last bucket holds all higher levels too
         live = (edges[:, None] + 2 * self._width > first) & (edges[:, None] <= last)
         self._layers = []  # last first; no cell of a layer depends on another of the same
         for end in range(self.count, 0, -self._stride):

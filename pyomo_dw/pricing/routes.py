@@ -32,7 +32,7 @@ def route_pricer(block: Problem, fallback: Pricer) -> Pricer | None:
     if binary.all() or ((block.row_lower == 0) & (block.row_upper == 0)).sum() < 2:
         return None
     graph = None if block.nonlinear else read_graph(block, binary)
-    if graph is None:
+    if graph is None or not len(graph.arcs):
         return None
     rows, expansion = Rows(block, binary), graph.expansion(block.n_cols)
     on_arcs = rows.binaries @ expansion
