@@ -110,6 +110,7 @@ class _Grid:
         edges = self._low + self._width * np.arange(self.count)
         first = np.minimum(first, edges[-1])  # the last bucket holds all higher levels too
         live = (edges[:, None] + 2 * self._width > first) & (edges[:, None] <= last)
+        live[:, 0] = False  # a route ends at the depot
         self._layers = []  # last first; no cell of a layer depends on another of the same
         for end in range(self.count, 0, -self._stride):
             begin = max(end - self._stride, 0)
