@@ -196,6 +196,24 @@ def pinned(rng):
     return assemble([block] * count, np.tile(np.eye(size, size + 1), count), (totals, totals))
 
 
+def ordered(rng):
+    """Identical blocks with rows that sort them, or with rows that only look as if they did."""
+    problem, labels = [packing, pinned, odd_cycles][rng.integers(3)](rng)
+    count = labels.max() + 1
+    key = rng.integers(0, 3, problem.n_cols // count) * (rng.random() < 0.5)
+    key[-1] = 1
+    chain = (np.eye(count) - np.roll(np.eye(count), 1, axis=1))[: count - (rng.random() < 0.8)]
+    rows = np.kron(chain[:, rng.permutation(count)], key)
+    rows[0] = np.roll(rows[0].reshape(count, -1), int(rng.random() < 0.2), axis=1).ravel()
+    more = replace(
+        problem,
+        matrix=csr_array(np.vstack([problem.matrix.toarray(), rows])),
+        row_lower=np.r_[problem.row_lower, np.zeros(len(rows))],
+        row_upper=np.r_[problem.row_upper, np.full(len(rows), INF)],
+    )
+    return more, np.r_[labels, [-1] * len(rows)]
+
+
 def lot_sizing(rng):
     """Mixed blocks with big-M rows: production, stock and set-up per period."""
     periods, count, blocks = rng.integers(2, 5), rng.integers(2, 4), []
@@ -223,6 +241,28 @@ def two_stage(rng):
     return replace(problem, matrix=csr_array(matrix)), labels
 
 
+def scenarios(rng):
+    """Two or three shared binaries, and larger mixed blocks that see nothing else of each other."""
+    shared, count, size = rng.integers(2, 4), rng.integers(2, 5), 16
+    made = [_block(rng, size, 3, 0.4, 0.01) for _ in range(count)]
+    zeros = np.zeros(shared)
+    own = (
+        rng.integers(-9, 10, shared),
+        np.zeros((0, shared)),
+        [],
+        [],
+        zeros,
+        zeros + 1,
+        zeros == 0,
+    )
+    problem, labels = assemble(
+        [block for block, _ in made], np.zeros((0, count * size + shared)), ([], []), own
+    )
+    matrix = problem.matrix.toarray()
+    matrix[:, -shared:] = rng.integers(-25, 26, (len(matrix), shared))
+    return replace(problem, matrix=csr_array(matrix)), labels
+
+
 KINDS = {
     "lp": lambda rng: general(rng, 0.0, shift=0.15),
     "free lp": lambda rng: general(rng, 0.0, endless=0.4, copies=rng.random() < 0.3, shift=0.1),
@@ -239,6 +279,8 @@ KINDS = {
     "two stage": two_stage,
     "teams": teams,
     "pinned": pinned,
+    "ordered": ordered,
+    "scenarios": scenarios,
 }
 
 

@@ -164,6 +164,16 @@ def test_identical_blocks_are_priced_once():
     assert separate.columns > 2 * grouped.columns
 
 
+def test_rows_that_break_symmetry_do_not_hide_it():
+    plain, ordered = bin_packing.build(40, 1), bin_packing.build(40, 1)
+    ordered.in_order = pyo.Constraint(
+        list(itertools.pairwise(ordered.bins)), rule=lambda m, a, b: m.used[a] <= m.used[b]
+    )
+    first, second = solve(plain)[0], solve(ordered)[0]
+    assert second.objective == first.objective and second.columns < 2 * first.columns
+    assert all(row.slack() >= 0 for row in ordered.in_order.values())
+
+
 @pytest.mark.parametrize(("kind", "rule"), [("teams", "pair"), ("pinned", "count")])
 def test_branching_under_aggregation_is_used_and_exact(monkeypatch, kind, rule):
     used, select = [], tree.select
@@ -176,11 +186,11 @@ def test_branching_under_aggregation_is_used_and_exact(monkeypatch, kind, rule):
     pytest.fail("the rule was hardly used")
 
 
-@pytest.mark.parametrize("family", [bin_packing, graph_colouring])
-def test_ryan_foster_alone_finds_what_the_heuristics_find(family):
-    alone, _ = solve(family.build(40, 2), disable=["heuristics"])
+@pytest.mark.parametrize(("family", "size"), [(bin_packing, 60), (graph_colouring, 35)])
+def test_ryan_foster_alone_finds_what_the_heuristics_find(family, size):
+    alone, _ = solve(family.build(size, 2), disable=["heuristics"])
     assert alone.nodes > 1 and alone.gap == 0
-    assert alone.objective == solve(family.build(40, 2))[0].objective
+    assert alone.objective == solve(family.build(size, 2))[0].objective
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.5])

@@ -20,6 +20,7 @@ from pyomo_dw.pricing.rounds import Pricing, Round
 _FEASIBLE = 1e-8  # the violation of the master rows that counts as none
 _IMPROVING = 1e-8  # how far below zero a reduced cost must be
 _COSTLY = 0.15  # work per exact round above which it pays to do much to save one
+_FIRST_GAP = 16.0  # times the final one: a part's first point is wanted soon, its bound later
 _POOL_SCAN = 20_000  # the newest columns that a search of the pool looks at
 
 
@@ -123,7 +124,7 @@ class ColumnGeneration:
             parts = np.union1d(parts, np.flatnonzero(self.centre.bounds == -np.inf))
         if len(parts):
             budget = self._goal.slack(self.bound) if math.isfinite(self.bound) else 0.0
-            priced, _ = self.evaluate(self.centre.prices, parts, 4.0 * budget)
+            priced, _ = self.evaluate(self.centre.prices, parts, _FIRST_GAP * budget)
             master.add(priced.columns, priced.parts, priced.is_ray)
             self._clock.check()
         return not len(master.parts_without_point())

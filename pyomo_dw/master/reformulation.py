@@ -10,9 +10,11 @@ from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.master.covering import DemandRows
+from pyomo_dw.master.ordering import without_ordering_rows
 from pyomo_dw.master.propagation import Propagator, rounded_sides
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.protocol import Block
+from pyomo_dw.pricing.recourse import first_stage
 from pyomo_dw.pricing.region import Layout, Region
 from pyomo_dw.structure.copies import copy_linking_variables
 from pyomo_dw.structure.identical import Group, identical_groups
@@ -30,6 +32,9 @@ class Reformulation:
     ) -> None:
         problem, split, self.source = copy_linking_variables(problem, split)
         self.linking_rows = split.linking_rows
+        problem, self._orderings = (
+            without_ordering_rows(problem, split) if aggregate else (problem, [])
+        )
         row_lower, row_upper = rounded_sides(problem, self.linking_rows)
         problem = replace(problem, row_lower=row_lower, row_upper=row_upper)
         self.demand = DemandRows(problem, self.linking_rows)
@@ -90,7 +95,8 @@ class Reformulation:
                 whole.integer[c],
             )
             cols = self.source[group.cols[0]]
-            blocks.append(Block(int(group.blocks[0]), problem, rows[g], cols, cost_scale))
+            linked = np.flatnonzero(self.is_linked[c])
+            blocks.append(Block(int(group.blocks[0]), problem, rows[g], cols, cost_scale, linked))
         return blocks
 
     @cached_property
@@ -106,6 +112,12 @@ class Reformulation:
     def is_linked(self) -> Bools:
         """Per compact variable: whether a linking row holds it."""
         return np.bincount(self.linking.indices, minlength=len(self.cost)) > 0
+
+    @cached_property
+    def is_second_stage(self) -> Bools:
+        """Per compact variable: whether a few binaries decide all that the master sees of its block."""
+        staged = np.array([first_stage(block) is not None for block in self.blocks] + [False])
+        return staged[self.root.layout.part] & ~self.is_linked
 
     @cached_property
     def is_single_use(self) -> Bools:
@@ -141,6 +153,15 @@ class Reformulation:
             self._propagator = layout, Propagator(matrix, *self.demand.tight, integer)
         bounds = self._propagator[1].tighten(region.lower, region.upper, layout.multiplicity)
         return None if bounds is None else replace(region, lower=bounds[0], upper=bounds[1])
+
+    def repair(self, x: Floats) -> None:
+        """Make an integral `x` meet the linking rows that the master loosened or left out."""
+        self.demand.trim(x)
+        self.put_in_order(x)
+
+    def put_in_order(self, x: Floats) -> None:
+        for ordering in self._orderings:
+            ordering.apply(x)
 
     def compact_points(self, x: Floats) -> tuple[list[Floats], Ints]:
         """A solution of the given problem cut into one point per block, and their groups."""

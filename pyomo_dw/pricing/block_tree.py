@@ -51,6 +51,8 @@ class TreePricer:
         self._tried: set[bytes] = set()
 
     def price(self, request: Request, clock: Clock) -> Priced:
+        if request.relaxed:
+            return self._relax(request, clock) if request.exact else Priced()
         if self._rested < self._rest:
             self._rested += request.exact
             return self._fallback.price(request, clock)
@@ -66,6 +68,16 @@ class TreePricer:
             if not clock.expired():
                 return self._hand_over(request, clock)
         return Priced(self._bound(request), self._points[::-1], work=self._lp.work)
+
+    def _relax(self, request: Request, clock: Clock) -> Priced:
+        lp, before = self._lp, self._lp.work
+        try:
+            value, y = lp.solve(lp.pose(request), math.inf, clock)
+        except GiveUp:
+            return Priced()
+        return Priced(
+            value, [] if y is None else [lp.sets.point(y, request.lower)], work=lp.work - before
+        )
 
     def _bound(self, request: Request) -> float:
         if self._request is not request:

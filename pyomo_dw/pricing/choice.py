@@ -13,6 +13,7 @@ from pyomo_dw.pricing.lot_sizing import LotSizing
 from pyomo_dw.pricing.milp import HighsPricer
 from pyomo_dw.pricing.paths import Paths
 from pyomo_dw.pricing.protocol import Block, Pricer
+from pyomo_dw.pricing.recourse import RecoursePricer, first_stage
 from pyomo_dw.pricing.region import Layout
 from pyomo_dw.pricing.routes import route_pricer
 
@@ -26,8 +27,8 @@ def builtin_pricer(block: Block) -> Pricer:
     general = HighsPricer(problem)
     if not problem.integer.any():
         return general
-    return (
-        conflict_pricer(problem, general)
-        or route_pricer(problem, general)
-        or TreePricer(problem, general)
-    )
+    special = conflict_pricer(problem, general) or route_pricer(problem, general)
+    if special is not None:
+        return special
+    tree, cols = TreePricer(problem, general), first_stage(block)
+    return tree if cols is None else RecoursePricer(block, cols, tree)

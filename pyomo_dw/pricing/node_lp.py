@@ -8,17 +8,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints
+from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.highs import Outcome, Solver
 from pyomo_dw.pricing.ordered_sets import OrderedSets
 from pyomo_dw.pricing.protocol import Request
 
 _WEIGHT = 1e-8  # the least that counts as positive
+_WIDE, _NARROWER = 1_000, 10  # a cold start beats a warm one on a tenth of that many columns
+_OPTIONS: dict[str, Any] = {"presolve": "off", "dual_simplex_cost_perturbation_multiplier": 0.0}
 
 
 class GiveUp(Exception):
@@ -50,11 +54,7 @@ class NodeLp:
         self._position = np.arange(sets.start[-1])
         self._positions_of = sets.members.T.tocsr()
         self._loaded = np.array([problem.lower, problem.upper])
-        self.solver = Solver(
-            replace(problem, integer=np.zeros_like(problem.integer)),
-            presolve="off",
-            dual_simplex_cost_perturbation_multiplier=0.0,
-        )
+        self.solver = Solver(replace(problem, integer=np.zeros_like(problem.integer)), **_OPTIONS)
         self.work = 0.0
 
     def pose(self, request: Request) -> Floats:
@@ -62,7 +62,8 @@ class NodeLp:
         sets = self.sets
         if request.together or request.apart or request.cost[sets.bits].any():
             raise GiveUp
-        self.solver.set_costs(request.cost @ sets.expand if self.n_sets else request.cost)
+        self._cost = request.cost @ sets.expand if self.n_sets else request.cost
+        self.solver.set_costs(self._cost)
         self._bounds = np.array([request.lower[sets.kept], request.upper[sets.kept]])
         if self.n_sets:
             shut = (request.upper[sets.bits] < 1) @ sets.needs_one
@@ -73,14 +74,12 @@ class NodeLp:
 
     def solve(self, box: Floats, cutoff: float, clock: Clock) -> tuple[float, Floats | None]:
         """A bound on the box, and the LP's solution unless that bound reaches the cutoff."""
-        bounds, solver = self._bounds.copy(), self.solver
+        bounds = self._bounds.copy()
         if self.n_sets:
             outside = (self._position < box[0, self._set]) | (self._position > box[1, self._set])
             bounds[1, self._positions_of @ outside > 0] = 0.0
         bounds[:, self.integers] = box[:, self.n_sets :]
-        changed = np.flatnonzero((bounds != self._loaded).any(axis=0))
-        solver.set_bounds(changed, bounds[0, changed], bounds[1, changed])
-        self._loaded = bounds
+        solver, cols = self._load(bounds)
         solver.set(objective_bound=cutoff)
         outcome = solver.run(clock)
         if outcome is Outcome.INFEASIBLE and not solver.is_certified():
@@ -90,8 +89,36 @@ class NodeLp:
             return cutoff, None
         if outcome is not Outcome.OPTIMAL:
             raise GiveUp
-        value = solver.objective()
-        return value, np.array(solver.api.getSolution().col_value) if value < cutoff else None
+        value, y = solver.objective(), np.zeros(len(self._cost))
+        if value >= cutoff:
+            return value, None
+        y[cols] = solver.api.getSolution().col_value
+        return value, y
+
+    def _load(self, bounds: Floats) -> tuple[Solver, Ints | slice]:
+        """The warm LP or, if nearly all columns are at zero, a small one of the others."""
+        problem = self.sets.problem
+        if problem.n_cols > _WIDE:
+            cols = np.flatnonzero(bounds.any(axis=0))
+            if 0 < _NARROWER * len(cols) < problem.n_cols:
+                matrix, continuous = self._by_columns[:, cols], np.zeros(len(cols), dtype=bool)
+                sides = problem.row_lower, problem.row_upper
+                self._small.load(
+                    Problem(self._cost[cols], matrix, *sides, *bounds[:, cols], continuous)
+                )
+                return self._small, cols
+        changed = np.flatnonzero((bounds != self._loaded).any(axis=0))
+        self.solver.set_bounds(changed, bounds[0, changed], bounds[1, changed])
+        self._loaded = bounds
+        return self.solver, slice(None)
+
+    @cached_property
+    def _small(self) -> Solver:
+        return Solver(**_OPTIONS)
+
+    @cached_property
+    def _by_columns(self) -> csc_array:
+        return self.sets.problem.matrix.tocsc()
 
     def support(self, y: Floats) -> Support:
         weights, starts = self.sets.members @ y, self.sets.start[:-1]

@@ -27,6 +27,7 @@ class Request:
     exact: bool = True  # False asks only for what is cheap; an empty answer is then fine
     gap: float = 0.0  # the bound may stay this far below the best point
     known: Sequence[Floats] = ()  # feasible points, cheapest first
+    relaxed: bool = False  # True lets a pricer answer for the block's LP relaxation instead
 
     def admits(self, x: Floats) -> bool:
         """Whether `x` respects the branching decisions."""
@@ -65,6 +66,7 @@ class Block:
     rows: Ints  # per row of `problem`: the row of the whole problem
     cols: Ints  # per column of `problem`: the column of the whole problem (for a copy, its source)
     cost_scale: float = 1.0  # requests carry the objective multiplied by this
+    linked: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # columns in linking rows
 
 
 # Makes a block's pricer. The second argument is the built-in choice, to fall back on or to wrap.

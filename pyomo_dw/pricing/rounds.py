@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +51,7 @@ class Pricing:
         self._most_threads = self.active_threads = threads  # another thread may change the latter
         self.is_parallel = False  # whether the last exact round could use more than one thread
         self.is_batched = False  # whether batches settled all of the last round
+        self._relaxed = False
         self._special, self._pricers = special, dict[int, Pricer]()
         self._batches: list[Batch] = []
         self._batch_of = np.full(len(blocks), -1)
@@ -66,6 +68,15 @@ class Pricing:
     def close(self) -> None:
         if self._threads is not None:
             self._threads.shutdown(cancel_futures=True)
+
+    @contextmanager
+    def relaxed(self) -> Iterator[None]:
+        """Price the blocks' LP relaxations for a while. What that costs says nothing of later."""
+        self._relaxed = True
+        try:
+            yield
+        finally:
+            self._relaxed, self.round_work = False, 0.0
 
     def price(
         self, cost: Floats, region: Region, parts: Ints, known: Known, exact: bool, gap: float = 0.0
@@ -131,7 +142,10 @@ class Pricing:
             group, span = int(layout.group[part]), layout.span(part)
             pairs = region.together.get(group, ()), region.apart.get(group, ())
             bounds = region.lower[span], region.upper[span]
-            request = Request(cost[layout.span(group)], *bounds, *pairs, exact, gap, known(part))
+            starts = () if self._relaxed else known(part)
+            request = Request(
+                cost[layout.span(group)], *bounds, *pairs, exact, gap, starts, self._relaxed
+            )
             requests.setdefault(group, []).append((part, request))
             if self._factory is not None and group not in self._pricers:
                 self._pricers[group] = self._factory(self._blocks[group], builtin_pricer)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,9 +15,11 @@ from pyomo_dw.master.lagrangian import Certificate
 from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.master.restricted import RestrictedMaster
 from pyomo_dw.master.solution import Optimum
+from pyomo_dw.master.start import relaxation_prices
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
 from pyomo_dw.pricing.highs import Outcome, Solver
 from pyomo_dw.pricing.rounds import Pricing, sparse_rows
+from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.progress import Progress
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.structure.split import Split
@@ -81,24 +83,15 @@ class Context:
             self.add_points([np.zeros(problems[g].n_cols) for g in idle], np.array(idle, dtype=int))
         self.share_incumbent()
         if self.centre is None:
-            unpriced = np.full(len(problems), -np.inf)
-            self.centre = Certificate(self._relaxation_prices(), unpriced, -math.inf)
+            prices, bound = relaxation_prices(self.form, self.pricing, self.clock)
+            self.raise_root_bound(bound)
+            self.centre = Certificate(prices, np.full(len(problems), -np.inf), -math.inf)
         self.master.penalty = np.maximum(self.master.penalty, 10.0 * np.abs(self.centre.prices))
         self.master.load(self.form.root, None)
         self.master.activate(
             *self.master.candidates(np.arange(len(self.master.pool)), self.form.root.layout.group)
         )
         return self.centre
-
-    def _relaxation_prices(self) -> Floats:
-        """The LP relaxation's prices. An LP starts from zero: its relaxation is the problem."""
-        rows = len(self.form.row_lower)
-        if self.form.integer.any() and rows:
-            lp = Solver(self.form.relaxation())
-            if self.run(lp) is Outcome.OPTIMAL:
-                self.raise_root_bound(lp.objective())
-                return self.master.rows.clip(lp.duals()[:rows])
-        return np.zeros(rows)
 
     def add_points(self, points: list[Floats], groups: Ints) -> Ints:
         """Put feasible points of the groups' blocks into the pool."""
@@ -128,7 +121,7 @@ class Context:
         if np.abs(x - np.round(x))[integer].max(initial=0.0) > 1e-5:
             return False
         x = np.where(integer, np.round(x), x)
-        self.form.demand.trim(x)
+        self.form.repair(x)
         return self.progress.offer(x[: self.progress.problem.n_cols], self.method)
 
     def polish(self, x: Floats) -> None:
@@ -138,20 +131,17 @@ class Context:
         self.offer(x)
         if problem.integer.all() or not len(integers) or problem.nonlinear is not None:
             return
-        self.form.demand.trim(x)
+        self.form.repair(x)
         key = hash((x[integers] + 0.0).tobytes())
         if key not in self._polished:
             self._polished.add(key)
-            self._fixed_lp.set_bounds(integers, x[integers], x[integers])
-            if self.run(self._fixed_lp) is Outcome.OPTIMAL:
-                solution = self._fixed_lp.values()
-                if solution is not None:
-                    self.progress.offer(solution, self.method)
+            completed = self._completion.complete(x[: problem.n_cols], self.run)
+            if completed is not None:
+                self.progress.offer(completed, self.method)
 
     @cached_property
-    def _fixed_lp(self) -> Solver:
-        problem = self.progress.problem
-        return Solver(replace(problem, integer=np.zeros_like(problem.integer)))
+    def _completion(self) -> Completion:
+        return Completion(self.progress.problem)
 
 
 @dataclass

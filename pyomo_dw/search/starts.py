@@ -11,6 +11,7 @@ from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Floats
 from pyomo_dw.pricing.highs import LEAN_MIP, Solver
 from pyomo_dw.search.context import Context
+from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.progress import Progress
 
 SOURCE = "start"
@@ -20,20 +21,27 @@ _NODES = 50
 def complete_start(progress: Progress, values: Floats, clock: Clock) -> None:
     """Offer the values. Where some are missing or do not fit, keep the integers and repair."""
     problem, given = progress.problem, np.isfinite(values)
-    if (given.all() and progress.offer(values, SOURCE)) or problem.nonlinear is not None:
+    if given.all():
+        progress.offer(values, SOURCE)
+    if problem.nonlinear is not None or not problem.integer.any():
         return
     values = np.clip(
         np.where(problem.integer, np.round(values), values), problem.lower, problem.upper
     )
-    for kept in (given, given & problem.integer)[int(given.all()) :]:
+    if given[problem.integer].all():
+        x = Completion(problem).complete(values, lambda solver: solver.run(clock))
+        if x is not None:
+            progress.offer(x, SOURCE)
+        return
+    for kept in (given, given & problem.integer):
         if kept.any():
             lower, upper = (
                 np.where(kept, values, problem.lower),
                 np.where(kept, values, problem.upper),
             )
-            integer = problem.integer & ~kept
-            rest = replace(problem, lower=lower, upper=upper, integer=integer)
-            solver = Solver(rest, mip_max_nodes=_NODES, **LEAN_MIP)
+            solver = Solver(
+                replace(problem, lower=lower, upper=upper), mip_max_nodes=_NODES, **LEAN_MIP
+            )
             solver.run(clock)
             if (x := solver.values()) is not None and progress.offer(x, SOURCE):
                 return

@@ -1,1 +1,1 @@
-"""Primal heuristics. Each takes the context and a node's relaxation, and offers what it finds."""
+"""Primal heuristics, and the schedule that runs them."""

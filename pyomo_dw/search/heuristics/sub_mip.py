@@ -20,7 +20,9 @@ def sub_mip(context: Context, optimum: Optimum, nodes: int) -> None:
     progress, problem = context.progress, context.progress.problem
     if problem.nonlinear is not None:
         return
-    x = optimum.mix.deal()[: problem.n_cols]
+    x = optimum.mix.deal()
+    context.form.put_in_order(x)
+    x = x[: problem.n_cols]
     low, high = np.floor(x + TOLERANCE), np.ceil(x - TOLERANCE)
     # Identical blocks may be in any order in the incumbent, so it says nothing about them.
     incumbent = None if context.form.is_aggregated else progress.x

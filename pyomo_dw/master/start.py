@@ -1,0 +1,58 @@
+"""Starting prices for the root: those of the LP relaxation, whose value is also a first bound."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.master.generation import ColumnGeneration, UnboundedRelaxation
+from pyomo_dw.master.lagrangian import Certificate, MasterRows
+from pyomo_dw.master.reformulation import Reformulation
+from pyomo_dw.master.restricted import RestrictedMaster
+from pyomo_dw.master.solution import Optimum
+from pyomo_dw.model.problem import Floats
+from pyomo_dw.pricing.highs import Outcome, Solver
+from pyomo_dw.pricing.rounds import Pricing
+
+# With few prices to find and many large blocks, even the LP is quicker to decompose.
+_FEW_ROWS, _LARGE_BLOCK, _MANY_BLOCKS = 6, 1_000, 12
+
+
+class _Roughly:
+    """The `Goal` of prices that are only a start."""
+
+    def cutoff(self) -> float:
+        return math.inf
+
+    def slack(self, value: float) -> float:
+        return 1e-4 * (1.0 + abs(value))
+
+    def observe(self, bound: float) -> None:
+        pass
+
+    def inspect(self, optimum: Optimum, settled: bool) -> None:
+        pass
+
+
+def relaxation_prices(form: Reformulation, pricing: Pricing, clock: Clock) -> tuple[Floats, float]:
+    """Prices and a bound. An LP starts from zero, as its relaxation is the problem itself."""
+    prices = np.zeros(len(form.row_lower))
+    if not (form.integer.any() and len(prices)):
+        return prices, -math.inf
+    sizes = [block.problem.matrix.nnz for block in form.blocks]
+    suits = len(prices) <= _FEW_ROWS and len(sizes) >= _MANY_BLOCKS and min(sizes) >= _LARGE_BLOCK
+    if suits and not pricing.is_custom:
+        # A master of its own, since these columns need not be integral.
+        generation = ColumnGeneration(RestrictedMaster(form, clock), pricing, clock, smooth=True)
+        unpriced = Certificate(prices, np.full(len(sizes), -np.inf), -math.inf)
+        with pricing.relaxed(), suppress(UnboundedRelaxation):
+            relaxation = generation.solve(_Roughly(), unpriced, -math.inf)
+            if relaxation.optimum is not None and not relaxation.stalled:
+                return relaxation.certificate.prices, relaxation.bound
+    lp = Solver(form.relaxation())
+    if lp.run(clock) is not Outcome.OPTIMAL:
+        return prices, -math.inf
+    return MasterRows(form).clip(lp.duals()[: len(prices)]), lp.objective()
