@@ -16,7 +16,7 @@ from pyomo_dw.search.rival import Rival
 
 _TICK = 0.01  # seconds between looks at the race
 _DETECTION_GRACE = 0.25  # how long a solved model waits to be told its structure
-_SLICE = 1.5  # of time-sharing on a single core
+_SLICE = 1.0  # seconds in which each side has its turn
 _LEAD = 4.0  # the ratio of the two gaps that makes a leader
 
 
@@ -70,28 +70,44 @@ class Race:
         return limits[0] if limits else Status.OPTIMAL
 
     def _share_cores(self, context: Context | None, both: bool) -> None:
-        leading = both and context is not None and self._decomposition_leads(context)
-        highs_pauses = self._clock.paused = False
-        if both and context is not None and self._threads == 1:
-            ours = self._clock.elapsed() % _SLICE < _SLICE * (0.8 if leading else 0.3)
-            highs_pauses, self._clock.paused = ours, not ours
-        elif context is not None:
-            highs_pauses = leading and context.pricing.is_parallel
-            taken = max(self._threads // 2, 1) if both and not highs_pauses else 0
-            context.pricing.active_threads = self._threads - taken
-        self._rival.steer(highs_pauses)
+        """Give each side its share of the time, and pricing the threads that HiGHS leaves."""
+        ours = theirs = 1.0
+        if context is not None:
+            ours, theirs = self._shares(context) if both else (1.0, 0.0)
+            context.pricing.active_threads = (
+                self._threads if theirs == 0 else max(self._threads - 1, 1)
+            )
+        phase = self._clock.elapsed() / _SLICE % 1.0
+        self._clock.paused = phase >= ours
+        self._rival.steer(paused=phase < 1.0 - theirs)
 
-    def _decomposition_leads(self, context: Context) -> bool:
-        """Whether its gap is far smaller than that of HiGHS, and still shrinking."""
-        progress, now = self._progress, self._clock.elapsed()
+    def _shares(self, context: Context) -> tuple[float, float]:
+        """The parts of the time that the decomposition and HiGHS may run."""
+        progress = self._progress
         ours = progress.objective - progress.bounds.get(context.method, -math.inf)
         theirs = progress.objective - progress.bounds.get(HIGHS, -math.inf)
+        leads = self._decomposition_leads(context, ours, theirs)
+        if self._threads == 1:
+            return (0.8, 0.2) if leads else (0.3, 0.7)
+        if leads and context.pricing.is_parallel:
+            return 1.0, 0.0
+        if not self._rival.is_branching:  # until then HiGHS uses a single core
+            return 1.0, 1.0
+        if leads:
+            return 1.0, 0.5
+        # An unfinished root may yet lift the bound as far as the master's value.
+        hoped = min(ours, progress.objective - context.root_hope)
+        return (0.25, 1.0) if 1.5 * theirs < hoped else (1.0, 1.0)
+
+    def _decomposition_leads(self, context: Context, ours: float, theirs: float) -> bool:
+        """Whether its gap is far smaller than that of HiGHS, and still shrinking."""
+        now, unaided = self._clock.elapsed(), HIGHS not in self._progress.objectives
         if ours < 0.8 * self._best_gap:
             self._best_gap, self._improved_at = ours, now
         if not context.generation.rounds:
             # The first round is all that stands between the blocks and a first solution.
             self._improved_at = now
-            return now > 1.0 and HIGHS not in progress.objectives
+            return now > 0.5 and unaided
         if now > 2.0 * self._improved_at + 1.0:
             return False
-        return math.isfinite(ours) and (HIGHS not in progress.objectives or _LEAD * ours < theirs)
+        return math.isfinite(ours) and (unaided or _LEAD * ours < theirs)

@@ -42,6 +42,7 @@ class Context:
         self.generation = ColumnGeneration(self.master, self.pricing, clock, self.uses("smoothing"))
         self.centre: Certificate | None = None  # the best prices at the root
         self.root_bound = -math.inf
+        self.root_hope = math.inf  # the most that the root's bound can still become
         self.other_work = 0.0  # of heuristics' own HiGHS calls
         self.on_record: Callable[[], None] = lambda: None
         self._polished: set[int] = set()

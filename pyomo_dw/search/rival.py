@@ -44,6 +44,7 @@ class Rival:
         self._lock = threading.Lock()
         self._shared: Floats | None = None
         self._paused, self._logged = False, 0.0
+        self.is_branching = False
         self.duals: Floats | None = None
 
     def solve(self) -> Status:
@@ -92,7 +93,7 @@ class Rival:
             env={**os.environ, "PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
             start_new_session=True,  # Ctrl-C is for the parent to handle
         )
-        options = highs_options(self._progress, self._settings, max(self._settings.threads // 2, 1))
+        options = highs_options(self._progress, self._settings, self._settings.threads)
         with process, self._clock.interrupting(process.kill):
             try:
                 assert process.stdin is not None
@@ -120,6 +121,7 @@ class Rival:
                 return self._verdict(*content)
             elif math.isfinite(content[0]):
                 progress.raise_bound(content[0], METHOD)
+                self.is_branching = content[1] > 1
                 if (
                     progress.prover == METHOD
                     and self._clock.elapsed() > self._logged + _LOG_INTERVAL

@@ -25,6 +25,7 @@ class RootGoal(NodeGoal):
     def inspect(self, optimum: Optimum, settled: bool) -> None:
         super().inspect(optimum, settled)
         context = self.context
+        context.root_hope = optimum.value
         if not context.uses("heuristics") or context.progress.is_lp:
             return
         if settled and len(context.master.pool) > self._columns_tried:
@@ -41,5 +42,6 @@ def solve_root(context: Context) -> Relaxation:
     centre = context.start()
     relaxation = context.generation.solve(RootGoal(context), centre, context.root_bound)
     context.raise_root_bound(relaxation.bound)
+    context.root_hope = relaxation.bound
     context.progress.nodes = max(context.progress.nodes, 1)
     return relaxation

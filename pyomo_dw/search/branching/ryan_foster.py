@@ -19,7 +19,9 @@ from pyomo_dw.search.branching.candidate import Candidate, most_fractional
 
 def candidates(mix: Mix, tolerance: float) -> list[Candidate]:
     form, layout = mix.form, mix.form.root.layout
-    items = np.flatnonzero(form.is_single_use & (layout.multiplicity > 1))
+    # Pairs would cost a block with general integers its dynamic program; bounds do not.
+    is_binary = np.append(layout.total(form.integer & (form.root.upper > 1)) == 0, False)
+    items = np.flatnonzero(form.is_single_use & (layout.multiplicity > 1) & is_binary[layout.part])
     if not len(items):
         return []
     holds = mix.columns[:, items]

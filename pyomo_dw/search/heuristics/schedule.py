@@ -28,7 +28,9 @@ class Schedule:
         self._context = c = context
         rounding = _Heuristic(lambda _, lp: c.polish(lp.mix.deal(rounding=True)))
         around = _Heuristic(lambda _, lp: sub_mip(c, lp, nodes=200))
-        diving = _Heuristic(lambda node, _: dive(c, node, 2, 0.05 + 0.15 * c.work))
+        # Among identical blocks the root's bound is often exact, and a solution is all that lacks.
+        patience = 5.0 if c.form.is_aggregated else 1.0
+        diving = _Heuristic(lambda node, _: dive(c, node, 2, patience * (0.05 + 0.15 * c.work)))
         self._master = _Heuristic(lambda _, lp: master_mip(c, lp, nodes=200), work=_MASTER_MIP)
         # A sub-MIP would meet the symmetry of identical blocks again.
         order = (diving, around) if c.form.is_aggregated else (around, diving)
