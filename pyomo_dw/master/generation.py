@@ -87,11 +87,11 @@ class ColumnGeneration:
                         return Relaxation(self.bound, optimum, self.centre)
                 if self._add_columns(optimum, feasible, exact):
                     continue
-                if feasible or not exact:
+                if feasible:
                     stalled = exact and not self._is_solved(optimum)
-                    return Relaxation(
-                        self.bound, optimum if feasible else None, self.centre, stalled
-                    )
+                    return Relaxation(self.bound, optimum, self.centre, stalled)
+                if not exact:
+                    return Relaxation(self.bound, None, self.centre)
             elif proved_feasible:
                 raise UnboundedRelaxation
             if self.bound >= goal.cutoff() or not self._phase_one():
@@ -156,14 +156,11 @@ class ColumnGeneration:
         region = master.region
         values = pool.since(first) @ master.rows.reduced_costs(optimum.prices, master.phase_one)
         highest = np.full(len(master.form.groups), -np.inf)
-        np.maximum.at(
-            highest, region.layout.group[~region.is_fixed], optimum.convexity[~region.is_fixed]
-        )
-        duals = np.where(
-            pool.is_ray[first : len(pool)], 0.0, highest[pool.group[first : len(pool)]]
-        )
+        open_parts, recent = np.flatnonzero(~region.is_fixed), slice(first, len(pool))
+        np.maximum.at(highest, region.layout.group[open_parts], optimum.convexity[open_parts])
+        duals = np.where(pool.is_ray[recent], 0.0, highest[pool.group[recent]])
         promising = first + np.flatnonzero(values - duals < -100 * _IMPROVING)
-        ids, parts = master.candidates(promising, np.flatnonzero(~region.is_fixed))
+        ids, parts = master.candidates(promising, open_parts)
         reduced = values[ids - first] - optimum.convexity[parts] * ~pool.is_ray[ids]
         best = np.argsort(reduced, kind="stable")[: 50 + len(master.rows)]
         best = best[reduced[best] < -100 * _IMPROVING]
@@ -186,9 +183,7 @@ class ColumnGeneration:
         parts = np.flatnonzero(~master.region.is_fixed)
         priced = self.pricing.price(reduced, master.region, parts, master.known(reduced, 12), False)
         # Crumbs are left to the exact round, which also says how much is missing.
-        crumb = (
-            0.0 if master.phase_one else 0.01 * self._goal.slack(optimum.value) / max(len(parts), 1)
-        )
+        crumb = 0.01 * self._goal.slack(optimum.value) / max(len(parts), 1)
         found = self._add_improving(priced, optimum, crumb)
         self._idle_heuristics = 0
         self._heuristic_pause = 0 if found else min(2 * self._heuristic_pause + 1, 31)
@@ -198,10 +193,9 @@ class ColumnGeneration:
         master, centre = self.master, self.centre.prices
         parts = np.flatnonzero(~master.region.is_fixed)
         budget = self._budget(optimum.value) if feasible else self._budget(self.bound)
-        trials = self._smoothing.trials(centre, optimum.prices)
-        for attempt, prices in enumerate(
-            trials if math.isfinite(self.centre.value) else [optimum.prices]
-        ):
+        has_centre = math.isfinite(self.centre.value)
+        trials = self._smoothing.trials(centre, optimum.prices) if has_centre else [optimum.prices]
+        for attempt, prices in enumerate(trials):
             priced, reduced = self.evaluate(prices, parts, budget)
             if attempt == 0:
                 totals = best_totals(priced, reduced, master.region)

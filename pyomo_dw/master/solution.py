@@ -47,6 +47,12 @@ class Mix:
         totals = self.totals[self.form.integer[self.region.layout.compact]]
         return bool((np.abs(totals - np.round(totals)) <= TOLERANCE).all())
 
+    def lies_in(self, region: Region) -> bool:
+        own, n = self.master_only, len(self.master_only)
+        inside = (own >= region.lower[:n] - TOLERANCE) & (own <= region.upper[:n] + TOLERANCE)
+        admitted = region.admits(self.columns, self.parts, self.pool.is_ray[self.ids])
+        return bool(inside.all() and admitted.all())
+
     def dense(self, part: int) -> tuple[Floats, Floats, Bools]:
         """The part's columns as dense rows, their weights, and which of them are rays."""
         chosen, layout = np.flatnonzero(self.parts == part), self.region.layout

@@ -15,7 +15,7 @@ from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.progress import Progress
 
 SOURCE = "start"
-_NODES = 50
+_NODES, _MOST_OPEN = 50, 300
 
 
 def complete_start(progress: Progress, values: Floats, clock: Clock) -> None:
@@ -34,7 +34,8 @@ def complete_start(progress: Progress, values: Floats, clock: Clock) -> None:
             progress.offer(x, SOURCE)
         return
     for kept in (given, given & problem.integer):
-        if kept.any():
+        few_open = (problem.integer & ~kept).sum() <= _MOST_OPEN or kept.mean() > 0.9
+        if kept.any() and few_open:  # or the repair would be as hard as the problem
             lower, upper = (
                 np.where(kept, values, problem.lower),
                 np.where(kept, values, problem.upper),

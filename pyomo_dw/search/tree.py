@@ -91,12 +91,8 @@ class Tree:
                 region = fix(context, master.region, relaxation.certificate)
             if region is None:
                 return
-            cutoff, mix = self._progress.cutoff(), optimum.mix
-            survives = region.admits(mix.columns, mix.parts, mix.pool.is_ray[mix.ids]).all()
-            own = mix.master_only
-            survives &= (
-                abs(own - own.clip(region.lower[: len(own)], region.upper[: len(own)])) < 1e-6
-            ).all()
+            cutoff = self._progress.cutoff()
+            survives = region is master.region or optimum.mix.lies_in(region)
             if survives and (optimum.value < cutoff or relaxation.stalled):
                 found = self._candidates(optimum, depth)
                 if found:
