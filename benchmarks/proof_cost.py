@@ -55,9 +55,7 @@ def main() -> None:
     print(report)
     print({phase: round(seconds, 2) for phase, seconds in report.timings.items()})
     print(f"Pricing once: {proof:.2f} s on {args.threads} threads, {sum(each):.2f} s summed.")
-    print(
-        f"The solve takes {total / proof:.1f} times the former, {total / sum(each):.1f} times the latter."
-    )
+    print(f"The solve takes {total / proof:.1f} and {total / sum(each):.1f} times as long.")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def compare(make, draw, seed, spoil=False, count=30):
     start = np.cumsum([0, *(p.n_cols for p in problems)])
     layout = Layout(np.arange(count), np.ones(count, dtype=int), start, np.arange(start[-1]))
     blocks = [Block(k, p, np.arange(p.n_rows), np.arange(p.n_cols)) for k, p in enumerate(problems)]
-    batch = make(blocks, layout, Clock(60))
+    batch = make(blocks, layout, Clock(60), np.arange(count))
     cost, lower, upper = (
         np.hstack([getattr(p, name) for p in problems]) for name in ("cost", "lower", "upper")
     )
@@ -73,6 +73,7 @@ def solve_with(make, monkeypatch, problem, labels):
         return answers
 
     monkeypatch.setattr(make, "price", counted)
+    monkeypatch.setattr("pyomo_dw.pricing.rounds.BATCHES", [make])
     result = run(*split_of(problem, labels))
     assert_solved(result, oracle(problem))
     assert result.method == "branch_and_price" and any(settled)

@@ -56,10 +56,10 @@ def _block(rng, size, rows, integers, endless):
     return (rng.integers(-9, 10, size), matrix, *sides, lower, upper, integer), point
 
 
-def general(rng, integers, endless=0.0, copies=False, almost=False, shift=0.0):
+def general(rng, integers, endless=0.0, copies=False, almost=False, shift=0.0, more=0):
     """Dense little blocks. `shift` is the chance that a linking row loses its known point."""
     blocks, points, columns, links = [], [], [], rng.integers(1, 4)
-    for _ in range(rng.integers(1, 3) if copies else rng.integers(2, 5)):
+    for _ in range(more + (rng.integers(1, 3) if copies else rng.integers(2, 5))):
         block, point = _block(rng, rng.integers(2, 5), rng.integers(1, 4), integers, endless)
         linking = rng.integers(-3, 6, (links, len(point)))
         for _ in range(rng.integers(2, 5) if copies else 1):
@@ -281,6 +281,7 @@ KINDS = {
     "pinned": pinned,
     "ordered": ordered,
     "scenarios": scenarios,
+    "many": lambda rng: general(rng, rng.choice([0.0, 0.3]), rng.choice([0.0, 0.05]), more=12),
 }
 
 

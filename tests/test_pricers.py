@@ -8,19 +8,23 @@ import pyomo.environ as pyo
 import pytest
 from scipy.sparse import csr_array
 
+from examples import stochastic_program
 from pyomo_dw.clock import Clock
 from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.model.compile import compile_model
 from pyomo_dw.model.problem import Problem
 from pyomo_dw.pricing.block_tree import TreePricer
 from pyomo_dw.pricing.conflicts import conflict_pricer
+from pyomo_dw.pricing.enumeration import Enumeration
 from pyomo_dw.pricing.knapsack import Knapsacks
 from pyomo_dw.pricing.milp import HighsPricer
 from pyomo_dw.pricing.ordered_sets import recover
 from pyomo_dw.pricing.packing import common_step
 from pyomo_dw.pricing.protocol import Request
+from pyomo_dw.pricing.relaxations import Relaxations
 from pyomo_dw.structure.split import single_block
-from tests.block_models import oracle
+from tests.batch_support import solve_with
+from tests.block_models import assert_solved, oracle, random_problem, run
 
 
 class NoFallback:
@@ -67,7 +71,10 @@ def test_knapsack_program_finds_the_optimum_and_bounds_each_choice(seed):
     block = form.blocks[0].problem
     request = branched(rng, block)
     region = form.root.narrowed(np.arange(7), request.lower, request.upper)
-    knapsacks, points = Knapsacks(form.blocks, region.layout, Clock()), all_points(block, request)
+    knapsacks, points = (
+        Knapsacks(form.blocks, region.layout, Clock(), np.array([0])),
+        all_points(block, request),
+    )
     assert knapsacks.covers.all()
 
     answers = knapsacks.price(request.cost, region, np.array([0]), Clock())
@@ -156,6 +163,32 @@ def test_tree_branches_on_recovered_sets_and_resumes(seed):
         tight = pricer.price(Request(cost, lower, upper, known=loose.points), Clock())
         assert tight.bound == pytest.approx(optimum, abs=1e-5)
         assert all(block.is_feasible(x) for x in loose.points + tight.points)
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+@pytest.mark.parametrize(("make", "kind"), [(Enumeration, "identical"), (Relaxations, "many")])
+def test_small_blocks_are_priced_together(make, kind, seed, monkeypatch):
+    problem, split = random_problem(kind, seed)
+    solve_with(make, monkeypatch, problem, split.row_block)
+
+
+def test_a_recourse_is_worked_out_once(monkeypatch):
+    solved, price = [], TreePricer.price
+
+    def counted(self, request, clock):
+        solved.append((id(self), request.lower.tobytes()))
+        return price(self, request, clock)
+
+    monkeypatch.setattr(TreePricer, "price", counted)
+    model, solver = stochastic_program.build(4, 1), pyo.SolverFactory("dw")
+    solver.solve(model, options={"method": "branch_and_price"})
+    assert solver.report.objective == pytest.approx(oracle(compile_model(model).problem))
+    assert solver.report.rounds > 1 and 4 <= len(solved) == len(set(solved)) <= 4 * 2**5
+
+
+def test_an_endless_search_in_a_block_is_cut_short():
+    problem, split = random_problem("endless integers", 244)
+    assert_solved(run(problem, split), oracle(problem))
 
 
 def test_an_unbounded_block_yields_a_ray_and_a_point():

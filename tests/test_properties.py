@@ -25,7 +25,7 @@ def test_branch_and_price_is_exact(kind, seed):
     optimum = oracle(problem)
     for off in ((), SWITCHES[1 + seed % (len(SWITCHES) - 1)]):
         # Symmetry that is left in makes the tree explode, so that search need not finish.
-        limit = 100 if "aggregation" in off else None
+        limit = 100 if "aggregation" in off or kind == "ordered" else None
         result = run(problem, split, disable=frozenset(off), node_limit=limit, threads=1 + seed % 2)
         assert result.method == "branch_and_price"
         assert_sound(result, problem, optimum)

@@ -174,6 +174,11 @@ def test_rows_that_break_symmetry_do_not_hide_it():
     assert all(row.slack() >= 0 for row in ordered.in_order.values())
 
 
+def test_the_tree_does_not_follow_a_ray_for_ever():
+    problem, split = random_problem("endless integers", 106)
+    assert_solved(run(problem, split, disable=frozenset(["heuristics"]), node_limit=3000), -np.inf)
+
+
 @pytest.mark.parametrize(("kind", "rule"), [("teams", "pair"), ("pinned", "count")])
 def test_branching_under_aggregation_is_used_and_exact(monkeypatch, kind, rule):
     used, select = [], tree.select

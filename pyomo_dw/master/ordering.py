@@ -66,7 +66,7 @@ def _ordering(problem: Problem, rows: Ints, group: Group) -> Ordering | None:
     """If every row reads `key @ a >= key @ b` for two members, with one key and in no cycle."""
     member, position = np.full(problem.n_cols, -1), np.zeros(problem.n_cols, dtype=int)
     member[group.cols], position[group.cols] = np.indices(group.cols.shape)
-    sorter, key = TopologicalSorter[int]({k: () for k in range(len(group.cols))}), None
+    sorter, key = TopologicalSorter[int](dict.fromkeys(range(len(group.cols)), ())), None
     for row in rows:
         entries = slice(problem.matrix.indptr[row], problem.matrix.indptr[row + 1])
         cols, sign = (

@@ -115,7 +115,7 @@ class Reformulation:
 
     @cached_property
     def is_second_stage(self) -> Bools:
-        """Per compact variable: whether a few binaries decide all that the master sees of its block."""
+        """Per compact variable: whether it is recourse to a few linked binaries."""
         staged = np.array([first_stage(block) is not None for block in self.blocks] + [False])
         return staged[self.root.layout.part] & ~self.is_linked
 

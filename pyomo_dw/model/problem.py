@@ -57,7 +57,7 @@ class Problem:
         return abs(self.matrix)
 
     def objective(self, x: Floats) -> float:
-        return float(self.cost @ x) + self.offset
+        return float((self.cost * x).sum()) + self.offset  # `@` would wake BLAS's threads
 
     def is_feasible(self, x: Floats) -> bool:
         """Whether `x` meets every bound, integrality condition and row."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
@@ -20,9 +22,22 @@ class Answers(NamedTuple):
 
 
 class Batch(Protocol):
-    """Made from all the blocks and the root's layout. It never sees Ryan-Foster pairs."""
+    """Made from the blocks, the root's layout, a clock and the groups it may take.
+
+    It never sees Ryan-Foster pairs.
+    """
 
     covers: Bools  # per group: whether it is of this kind
 
     def price(self, cost: Floats, region: Region, parts: Ints, clock: Clock) -> Answers:
         """Minimise `cost`, given over the compact variables, for each of the parts."""
+
+
+def sparse_rows(points: Sequence[Floats], offsets: Ints, width: int) -> csr_array:
+    """The points as rows of a matrix, each beginning at its offset."""
+    sizes = np.array([len(x) for x in points], dtype=int)
+    values, begin = np.concatenate([np.zeros(0), *points]), np.cumsum(sizes) - sizes
+    kept = np.flatnonzero(np.abs(values) > 1e-12)
+    indptr = np.append(np.searchsorted(kept, begin), len(kept))
+    indices = kept + np.repeat(offsets - begin, np.diff(indptr))
+    return csr_array((values[kept], indices, indptr), shape=(len(points), width))

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from pyomo_dw.clock import Clock
+from pyomo_dw.model.problem import Ints
 from pyomo_dw.pricing.batch import Batch
 from pyomo_dw.pricing.block_tree import TreePricer
 from pyomo_dw.pricing.conflicts import conflict_pricer
+from pyomo_dw.pricing.enumeration import Enumeration
 from pyomo_dw.pricing.knapsack import Knapsacks
 from pyomo_dw.pricing.lot_sizing import LotSizing
 from pyomo_dw.pricing.milp import HighsPricer
@@ -15,10 +17,17 @@ from pyomo_dw.pricing.paths import Paths
 from pyomo_dw.pricing.protocol import Block, Pricer
 from pyomo_dw.pricing.recourse import RecoursePricer, first_stage
 from pyomo_dw.pricing.region import Layout
+from pyomo_dw.pricing.relaxations import Relaxations
 from pyomo_dw.pricing.routes import route_pricer
 
 # A block goes to the first of these that covers it.
-BATCHES: tuple[Callable[[list[Block], Layout, Clock], Batch], ...] = (Knapsacks, LotSizing, Paths)
+BATCHES: tuple[Callable[[list[Block], Layout, Clock, Ints], Batch], ...] = (
+    Knapsacks,
+    Enumeration,
+    LotSizing,
+    Paths,
+    Relaxations,
+)
 
 
 def builtin_pricer(block: Block) -> Pricer:

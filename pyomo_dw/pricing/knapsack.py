@@ -79,13 +79,14 @@ class _Instance:
 class Knapsacks:
     """Prices the parts of those groups that are a single knapsack row with whole weights."""
 
-    def __init__(self, blocks: list[Block], layout: Layout, clock: Clock) -> None:
+    def __init__(self, blocks: list[Block], layout: Layout, clock: Clock, wanted: Ints) -> None:
         self._weight = np.zeros(len(layout.compact))
         self._is_setup = np.zeros(len(layout.compact), dtype=bool)
         self._capacity, self._cells = np.zeros(len(blocks)), np.full(len(blocks), np.inf)
         self.work = 0.0  # of all calls so far
-        for group, block in enumerate(blocks):
+        for group in wanted.tolist():
             clock.check()
+            block = blocks[group]
             packing = recognise(block.problem)
             if packing is not None:
                 self._cells[group] = _table_cells(packing, block.problem.lower, block.problem.upper)

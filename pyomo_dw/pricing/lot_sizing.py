@@ -180,10 +180,11 @@ def _best_plans(case: _Case, levels: Floats, width: Ints) -> tuple[Floats, Float
 class LotSizing:
     """Prices the parts of those groups that plan one item, with or without backlog."""
 
-    def __init__(self, blocks: list[Block], layout: Layout, clock: Clock) -> None:
+    def __init__(self, blocks: list[Block], layout: Layout, clock: Clock, wanted: Ints) -> None:
         self._domains, items = Domains(layout), dict[int, Item]()
-        for group, block in enumerate(blocks):
+        for group in wanted.tolist():
             clock.check()
+            block = blocks[group]
             if (item := recognise(block.problem)) is not None:
                 items[group] = item
                 self._domains.record(layout.span(group), block.problem)

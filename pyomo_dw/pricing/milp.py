@@ -15,6 +15,7 @@ from pyomo_dw.pricing.highs import LEAN_MIP, Outcome, Solver
 from pyomo_dw.pricing.protocol import Pair, Priced, Request
 
 _CONFIGURATIONS = 3  # known integer assignments that one heuristic call re-optimises
+_ENDLESS_NODES = 3_000  # a search over unbounded integers may never end; its bound so far will do
 
 
 class HighsPricer:
@@ -34,7 +35,10 @@ class HighsPricer:
 
     @cached_property
     def _mip(self) -> Solver:
-        return Solver(self._problem, mip_rel_gap=0.0, mip_improving_solution_save=True, **LEAN_MIP)
+        mip = Solver(self._problem, mip_rel_gap=0.0, mip_improving_solution_save=True, **LEAN_MIP)
+        if np.isinf(self._block.upper - self._block.lower)[self._integers].any():
+            mip.set(mip_max_nodes=_ENDLESS_NODES)
+        return mip
 
     def price(self, request: Request, clock: Clock) -> Priced:
         self._work = 0.0

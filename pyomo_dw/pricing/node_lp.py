@@ -102,9 +102,9 @@ class NodeLp:
             cols = np.flatnonzero(bounds.any(axis=0))
             if 0 < _NARROWER * len(cols) < problem.n_cols:
                 matrix, continuous = self._by_columns[:, cols], np.zeros(len(cols), dtype=bool)
-                sides = problem.row_lower, problem.row_upper
+                sides, (lower, upper) = (problem.row_lower, problem.row_upper), bounds[:, cols]
                 self._small.load(
-                    Problem(self._cost[cols], matrix, *sides, *bounds[:, cols], continuous)
+                    Problem(self._cost[cols], matrix, *sides, lower, upper, continuous)
                 )
                 return self._small, cols
         changed = np.flatnonzero((bounds != self._loaded).any(axis=0))

@@ -121,12 +121,13 @@ class _Graph:
 class Paths:
     """Prices the parts of those groups that are a network with one source or one sink."""
 
-    def __init__(self, blocks: list[Block], layout: Layout, clock: Clock) -> None:
+    def __init__(self, blocks: list[Block], layout: Layout, clock: Clock, wanted: Ints) -> None:
         self._domains, self._networks = Domains(layout), dict[int, Network]()
         self._last: tuple[Stack, _Graph] | None = None
         self.covers = np.zeros(len(blocks), dtype=bool)
-        for group, block in enumerate(blocks):
+        for group in wanted.tolist():
             clock.check()
+            block = blocks[group]
             if (network := recognise(block.problem)) is not None:
                 self._networks[group], self.covers[group] = network, True
                 self._domains.record(layout.span(group), block.problem)

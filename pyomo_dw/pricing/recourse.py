@@ -76,7 +76,7 @@ class RecoursePricer:
             if request.exact:
                 return self._hand_over(request, bound, clock)
         points = sorted(
-            (x for k, x in table.points.items() if allowed[k]), key=lambda x: float(cost @ x)
+            (x for k, x in table.points.items() if k in choices), key=lambda x: float(cost @ x)
         )
         return Priced(bound, points[:_COLUMNS], work=self._work)
 

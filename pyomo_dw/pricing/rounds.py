@@ -14,7 +14,7 @@ from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Bools, Floats, Ints
-from pyomo_dw.pricing.batch import Batch
+from pyomo_dw.pricing.batch import Batch, sparse_rows
 from pyomo_dw.pricing.choice import BATCHES, builtin_pricer
 from pyomo_dw.pricing.knapsack import Knapsacks
 from pyomo_dw.pricing.milp import HighsPricer
@@ -56,9 +56,10 @@ class Pricing:
         self._batches: list[Batch] = []
         self._batch_of = np.full(len(blocks), -1)
         for make in BATCHES if special and factory is None else ():
-            if (self._batch_of < 0).any():
-                self._batches.append(batch := make(blocks, root.layout, clock))
-                self._batch_of[batch.covers & (self._batch_of < 0)] = len(self._batches) - 1
+            wanted = np.flatnonzero(self._batch_of < 0)
+            if len(wanted) and (batch := make(blocks, root.layout, clock, wanted)).covers.any():
+                self._batch_of[batch.covers] = len(self._batches)
+                self._batches.append(batch)
         self._exact_work = np.zeros(len(blocks))  # per group: of its last exact call
         self.seconds = np.zeros(len(blocks))
         self.work = self.wall_seconds = 0.0
@@ -210,13 +211,3 @@ def _as_columns(
     offsets = region.layout.start[region.layout.group[parts]]
     columns = sparse_rows([x for _, x, _ in found], offsets, width)
     return columns, parts, np.array([is_ray for _, _, is_ray in found], dtype=bool)
-
-
-def sparse_rows(points: Sequence[Floats], offsets: Ints, width: int) -> csr_array:
-    """The points as rows of a matrix, each beginning at its offset."""
-    sizes = np.array([len(x) for x in points], dtype=int)
-    values, begin = np.concatenate([np.zeros(0), *points]), np.cumsum(sizes) - sizes
-    kept = np.flatnonzero(np.abs(values) > 1e-12)
-    indptr = np.append(np.searchsorted(kept, begin), len(kept))
-    indices = kept + np.repeat(offsets - begin, np.diff(indptr))
-    return csr_array((values[kept], indices, indptr), shape=(len(points), width))

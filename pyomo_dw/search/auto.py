@@ -73,10 +73,9 @@ class Race:
         """Give each side its share of the time, and pricing the threads that HiGHS leaves."""
         ours = theirs = 1.0
         if context is not None:
-            ours, theirs = self._shares(context) if both else (1.0, 0.0)
-            context.pricing.active_threads = (
-                self._threads if theirs == 0 else max(self._threads - 1, 1)
-            )
+            ours, theirs = self._shares(context) if both else (1.0, 1.0)
+            taken = both and theirs > 0 and self._threads > 1
+            context.pricing.active_threads = self._threads - taken
         phase = self._clock.elapsed() / _SLICE % 1.0
         self._clock.paused = phase >= ours
         self._rival.steer(paused=phase < 1.0 - theirs)

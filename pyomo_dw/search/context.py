@@ -17,8 +17,9 @@ from pyomo_dw.master.restricted import RestrictedMaster
 from pyomo_dw.master.solution import Optimum
 from pyomo_dw.master.start import relaxation_prices
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
+from pyomo_dw.pricing.batch import sparse_rows
 from pyomo_dw.pricing.highs import Outcome, Solver
-from pyomo_dw.pricing.rounds import Pricing, sparse_rows
+from pyomo_dw.pricing.rounds import Pricing
 from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.progress import Progress
 from pyomo_dw.search.settings import Settings

@@ -1,4 +1,4 @@
-"""HiGHS racing the decomposition, in a process of its own.
+"""HiGHS on the whole problem in a process of its own, for a race or under a time limit.
 
 In a thread it would queue for the GIL at every callback, and could not be stopped inside its
 sub-MIPs, which take seconds. A process can be paused, and killed the moment the gap is closed.
@@ -67,7 +67,9 @@ class Rival:
         x = self._progress.x
         with self._lock, suppress(OSError, ValueError):
             if self._process is not None:
-                if x is not self._shared and self._progress.finder != METHOD:
+                if x is not self._shared and (
+                    self._shared is None or self._progress.finder != METHOD
+                ):
                     self._shared = x
                     self._send(("solution", x))
                 if paused != self._paused:
@@ -100,6 +102,7 @@ class Rival:
                 pickle.dump((model_arguments(self._progress.problem), options), process.stdin)
                 process.stdin.flush()
                 self._process = process
+                self.steer(paused=False)
                 return self._follow(process.stdout)
             finally:
                 process.kill()
@@ -127,6 +130,7 @@ class Rival:
                     and self._clock.elapsed() > self._logged + _LOG_INTERVAL
                 ):
                     self._logged = self._clock.elapsed()
+                    progress.nodes = max(progress.nodes, content[1])
                     progress.record(METHOD)
 
     def _verdict(self, code: int, bound: float, nodes: int, duals: Floats | None) -> Status | None:

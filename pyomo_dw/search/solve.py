@@ -138,11 +138,15 @@ class _Run:
             if progress.split is not None:
                 return status
         self._method = MONOLITHIC
+        highs: Monolithic | Rival = Monolithic(
+            progress, self._settings, self._clock, self._settings.threads
+        )
+        if math.isfinite(self._clock.remaining()):  # HiGHS can overrun a limit, unless it is killed
+            highs = Rival(progress, self._settings, self._clock)
         # A new thread, as HiGHS keeps the first thread count it meets in each.
-        monolithic = Monolithic(progress, self._settings, self._clock, self._settings.threads)
         with ThreadPoolExecutor(1, "dw-highs") as worker:
-            status = worker.submit(monolithic.solve).result()
-        self._duals = monolithic.duals
+            status = worker.submit(highs.solve).result()
+        self._duals = highs.duals
         return status
 
     def _race(self) -> Status:

@@ -7,6 +7,8 @@ import itertools
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from pyomo_dw.master.generation import Relaxation
 from pyomo_dw.master.lagrangian import Certificate
 from pyomo_dw.master.restricted import Snapshot
@@ -19,6 +21,8 @@ from pyomo_dw.search.fixing import fix
 from pyomo_dw.search.heuristics.schedule import Schedule
 from pyomo_dw.search.result import Status
 from pyomo_dw.search.root import solve_root
+
+_SAFE_DEPTH = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,8 @@ class Tree:
         self._closed = math.inf  # the least bound of a node that was dropped
         self._pseudocosts, self._heuristics = Pseudocosts(), Schedule(context)
         self._nodes = 1
+        root = context.form.root
+        self._is_endless = bool(np.isinf(root.upper - root.lower)[context.form.integer].any())
 
     def search(self) -> Status:
         """Why the search ended; the incumbent and the bound are in the progress."""
@@ -138,8 +144,10 @@ class Tree:
         bound = relaxation.bound
         parent = _Parent(region, start, relaxation.certificate, bound, optimum.value, depth, chosen)
         # Among equal bounds go deeper, and up first: that is where solutions are.
+        # Along an unbounded integer a descent might never end, so there the order turns around.
+        rank = depth if self._is_endless and depth > _SAFE_DEPTH else -depth
         for up in (True, False):
-            entry = (self._progress.round_up(bound), -depth, next(self._order), parent, up)
+            entry = (self._progress.round_up(bound), rank, next(self._order), parent, up)
             heapq.heappush(self._open, entry)
 
     def _drop(self, bound: float) -> None:
