@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 PERIODS = 15
 
 
-def build(size: int = 2, seed: int = 0) -> pyo.ConcreteModel:
+def build(size: int = 4, seed: int = 0) -> pyo.ConcreteModel:
     """`size` is the number of products."""
     draw = random.Random(seed)
     products, periods = range(size), range(PERIODS)

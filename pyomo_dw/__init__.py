@@ -11,7 +11,7 @@ from pyomo.common import dependencies as _dependencies
 
 from pyomo_dw.errors import InputError
 from pyomo_dw.plugins import legacy as _legacy  # noqa: F401
-from pyomo_dw.plugins import transformation as _transformation  # noqa: F401
+from pyomo_dw.plugins.transformation import reformulate as _reformulate  # noqa: F401
 
 if TYPE_CHECKING:
     from pyomo_dw.model.files import read_model

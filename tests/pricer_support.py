@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pyomo_dw
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.compiled import Compiled
-from pyomo_dw.plugins.pricers import pricing_setup
+from pyomo_dw.plugins.pricers.setup import pricing_setup
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.search.solve import solve as search
 

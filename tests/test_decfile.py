@@ -6,6 +6,7 @@ import random
 import pytest
 
 from pyomo_dw.errors import InputError
+from pyomo_dw.model import text
 from pyomo_dw.model.compile import compile_model
 from pyomo_dw.model.files import read_model
 from pyomo_dw.structure import decfile
@@ -50,6 +51,7 @@ def test_a_written_split_reads_back(build, tmp_path):
         TEXT,
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
+        gzip.compress(TEXT.encode(), mtime=0),
         TEXT.replace("\n", "\r\n"),
         TEXT.replace("\n", "\r"),
         TEXT.replace("\n", " "),
@@ -70,6 +72,7 @@ def test_spellings_read_the_same(content, tmp_path):
     ("content", "message"),
     [
         (TEXT.replace("\n0", "\n1"), "line 2: .*presolved model"),
+        (TEXT.replace("\n0", "\n1") + "cut_1", "line 12: .*presolved model.*cut_1"),
         (TEXT.replace("fits[b]", "fits[z]"), r"line 9: .*named 'fits\[z\]'"),
         (TEXT.replace("fits[b]", "fits[a]"), r"line 9: constraint fits\[a\] is listed in two"),
         (TEXT.replace("fits[b]", ""), "BLOCK 2 lists no constraints"),
@@ -77,7 +80,7 @@ def test_spellings_read_the_same(content, tmp_path):
         (TEXT[: TEXT.index("BLOCK 2")], "NBLOCKS 2 but lists 1"),
         ("fits[a]", "line 1: expected a keyword"),
         ("", "no BLOCK section"),
-        (gzip.compress(TEXT.encode(), mtime=0), "not a text file"),
+        (b"PK\3\4\0\0BLOCK", "not a text file"),
     ],
 )
 def test_faults_are_named(content, message, tmp_path):
@@ -85,13 +88,19 @@ def test_faults_are_named(content, message, tmp_path):
         read(tmp_path, content)
 
 
+def test_a_presolve_that_kept_every_constraint_is_harmless(tmp_path):
+    split = detect(packing())
+    split.write(path := tmp_path / "whole.dec")
+    assert layout(read(tmp_path, path.read_text().replace("\n0\n", "\n1\n"))) == layout(split)
+
+
 def test_missing_and_oversized_files(tmp_path, monkeypatch):
-    with pytest.raises(InputError, match="cannot read"):
+    with pytest.raises(InputError, match="Cannot read"):
         Decomposition.read(packing(), tmp_path / "absent.dec")
     with pytest.raises(InputError, match="cannot write"):
         detect(packing()).write(tmp_path / "absent" / "split.dec")
-    monkeypatch.setattr(decfile, "MAX_BYTES", 50)
-    with pytest.raises(InputError, match="over the limit"):
+    monkeypatch.setattr(text, "SIZE_LIMIT", 50)
+    with pytest.raises(InputError, match="more than the limit"):
         read(tmp_path, TEXT)
 
 
@@ -119,5 +128,7 @@ def test_gcgs_own_files(instances):
     model = read_model(instances / "noswot.mps.gz")
     split = Decomposition.read(model, instances / "noswot.dec")
     assert (len(split.blocks), len(split.linking_constraints)) == (5, 17)
+    model = read_model(next(instances.glob("N1C1W4_M.*.gz")))
+    assert len(Decomposition.read(model, instances / "N1C1W4_M.dec").blocks) == 50
     with pytest.raises(InputError, match="presolved model"):
         Decomposition.read(read_model(instances / "pp08a.lp.gz"), instances / "pp08a_presolved.dec")

@@ -190,6 +190,16 @@ def test_ways_to_give_linking_variables():
         assert names(split.linking_variables) == ["build"]
 
 
+def test_a_row_on_one_variable_can_be_a_block():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), domain=pyo.NonNegativeIntegers)
+    m.total = pyo.Objective(expr=-sum(m.x.values()))
+    m.own = pyo.Constraint(range(3), rule=lambda m, i: 2 * m.x[i] <= 5 + i)
+    m.link = pyo.Constraint(expr=sum((i + 1) * m.x[i] for i in range(3)) <= 11)
+    split = Decomposition.from_linking_constraints(m, m.link)
+    assert layout(split) == ([["own[0]"], ["own[1]"], ["own[2]"]], ["link"])
+
+
 def test_the_users_split_stands_even_if_detection_would_differ():
     m = packing()
     split = Decomposition.from_index(m, m.items_)

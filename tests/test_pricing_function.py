@@ -12,7 +12,7 @@ from examples import bin_packing, custom_pricer
 from pyomo_dw import InputError
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.compile import compile_model
-from pyomo_dw.plugins import pricers_function
+from pyomo_dw.plugins.pricers import function as pricers_function
 from pyomo_dw.pricing.protocol import Block, Request
 from tests.pricer_support import by_blocks, optimum, plants, solve
 from tests.test_pricing_solver import DISCS, discs

@@ -13,8 +13,8 @@ from pyomo.repn import generate_standard_repn
 import pyomo_dw
 from pyomo_dw import InputError
 from pyomo_dw.clock import Clock
-from pyomo_dw.plugins import pricers_solver
-from pyomo_dw.plugins.pricers_backend import Backend
+from pyomo_dw.plugins.pricers import solver as pricers_solver
+from pyomo_dw.plugins.pricers.backend import Backend
 from pyomo_dw.pricing.protocol import Block, Request
 from tests import block_models
 from tests.pricer_support import by_blocks, market_split, optimum, plants, solve, solve_arrays

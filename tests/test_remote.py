@@ -13,7 +13,7 @@ import pytest
 from examples import generalised_assignment
 from pyomo_dw import Decomposition, InputError
 from pyomo_dw.clock import Clock
-from pyomo_dw.plugins.pricers_backend import Backend
+from pyomo_dw.plugins.pricers.backend import Backend
 from pyomo_dw.pricing import remote
 from pyomo_dw.search.result import Status
 from tests import block_models

@@ -13,7 +13,7 @@ from examples import generalised_assignment, multicommodity_flow
 from examples.column_generation_by_hand import column_generation
 from pyomo_dw import Decomposition, InputError, read_model
 from pyomo_dw.model.compile import compile_model
-from pyomo_dw.plugins.transformation import stored_start
+from pyomo_dw.plugins.transformation.reformulate import stored_start
 
 REFORMULATE = pyo.TransformationFactory("dw.reformulate")
 

@@ -16,8 +16,8 @@ from pyomo_dw.model.components import the_objective
 from pyomo_dw.model.problem import Floats
 from pyomo_dw.plugins.loader import Loader
 from pyomo_dw.plugins.options import Config
-from pyomo_dw.plugins.pricers import pricing_setup
-from pyomo_dw.plugins.transformation import stored_start
+from pyomo_dw.plugins.pricers.setup import pricing_setup
+from pyomo_dw.plugins.transformation.reformulate import stored_start
 from pyomo_dw.report.infeasibility import explain
 from pyomo_dw.report.log import Log
 from pyomo_dw.report.summary import Report, build_report, why_highs_finished
@@ -102,7 +102,7 @@ class Pipeline:
         """The split that the search uses, which may be one remembered from an earlier solve."""
         assert self._compiled is not None
         if self._decomposition is None or self._decomposition._split is not split:
-            self._decomposition = Decomposition.from_split(self._compiled, split)
+            self._decomposition = Decomposition._from_split(self._compiled, split)
         return self._decomposition
 
     def _report(self, result: Result, log: Log) -> Report:

@@ -26,12 +26,19 @@ def explain(found: Diagnosis, compiled: Compiled, split: Decomposition | None) -
         if len(places)
     ]
     if len(found.rows):
-        lines += _misses(found, rows, linking=bool(blocks))
+        lines += _misses(found, rows, _cause(bool(blocks), compiled.problem.nonlinear is None))
     return lines or ["The model is proved infeasible, but a short search found no single cause."]
 
 
-def _misses(found: Diagnosis, names: list[str], linking: bool) -> list[str]:
-    cause = "Each block is feasible, but the linking constraints" if linking else "The constraints"
+def _cause(has_blocks: bool, is_linear: bool) -> str:
+    if not is_linear:  # the diagnosis has not looked at the nonlinear rows
+        return "Even without the nonlinear constraints, the others"
+    return (
+        "Each block is feasible, but the linking constraints" if has_blocks else "The constraints"
+    )
+
+
+def _misses(found: Diagnosis, names: list[str], cause: str) -> list[str]:
     point = "The closest point" if found.is_least else "The closest point found"
     lines = [f"{cause} cannot all be met. {point} has:"]
     for row, amount in zip(found.rows[:_ROWS_SHOWN], found.amounts, strict=False):

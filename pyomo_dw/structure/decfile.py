@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 from collections.abc import Iterator
 from functools import cached_property
@@ -13,16 +12,19 @@ from pyomo.core.base.label import cpxlp_label_from_name
 
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.compiled import Compiled
+from pyomo_dw.model.text import read_text
 from pyomo_dw.structure.manual import checked
 from pyomo_dw.structure.split import MASTER, SHARED, Split
-
-MAX_BYTES = 256 * 2**20  # some ten million constraint names
 
 _NUMBERED = {"PRESOLVED", "NBLOCKS", "BLOCK", "BLOCKCONSS", "CONSDEFAULTMASTER", "INCOMPLETE"}
 _MASTER = {"MASTERCONSS", "MASTERCONS"}
 _VARIABLES = {"BLOCKVARS", "MASTERVARS", "MASTERVAR", "LINKINGVARS", "LINKINGVAR"}
 _KEYWORDS = _NUMBERED | _MASTER | _VARIABLES
 _UNLISTED = -3
+_PRESOLVED = (
+    "this split was written for GCG's presolved model, whose constraints differ from the "
+    "model's own ({}). Write it again with presolving off"
+)
 
 
 def write(compiled: Compiled, split: Split, path: str | os.PathLike) -> None:
@@ -44,28 +46,9 @@ def read(compiled: Compiled, path: str | os.PathLike) -> Split:
     """Constraints that the file does not list are linking, as in GCG.
 
     Its lists of variables are skipped, since the constraints settle where each variable is.
+    A file marked as presolved is read only if it lists exactly the model's constraints.
     """
     return _Reader(compiled, path).read()
-
-
-def _text(path: str | os.PathLike) -> str:
-    try:
-        with open(path, "rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path} is over the limit of {MAX_BYTES // 2**20} MiB for a .dec file")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = "utf-8-sig"
-    text = data.decode(encoding, errors="replace")  # harmless in a comment, reported in a name
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file: unpack it, or save it as UTF-8")
-    return text
 
 
 class _Reader:
@@ -73,6 +56,7 @@ class _Reader:
         self._compiled, self._path = compiled, path
         self._rows = {name: row for row, name in enumerate(compiled.row_names())}
         self._line = 0
+        self._presolved_at = 0  # the line that says so
         self._words = self._scan()
 
     def read(self) -> Split:
@@ -85,10 +69,7 @@ class _Reader:
                 section = keyword
                 value = self._number(keyword) if keyword in _NUMBERED else 0
                 if keyword == "PRESOLVED" and value:
-                    raise self._error(
-                        "this split was written for GCG's presolved model, whose constraints "
-                        "differ from the model's own. Write it again with presolving off"
-                    )
+                    self._presolved_at = self._line
                 if keyword == "NBLOCKS":
                     declared = value
                 elif keyword.startswith("BLOCK") and keyword in _NUMBERED:
@@ -101,6 +82,9 @@ class _Reader:
             elif section not in _VARIABLES:
                 raise self._error(f"expected a keyword such as NBLOCKS or BLOCK, not {word[:80]!r}")
         self._check_blocks(declared, blocks, set(row_block.tolist()))
+        if self._presolved_at and len(absent := np.flatnonzero(row_block == _UNLISTED)):
+            self._line = self._presolved_at
+            raise self._error(_PRESOLVED.format(f"it lacks {list(self._rows)[absent[0]]}"))
         by_number = np.argsort(np.argsort(list(blocks)))
         row_block = np.where(row_block >= 0, by_number[np.maximum(row_block, 0)], MASTER)
         return checked(self._compiled, row_block)
@@ -118,8 +102,8 @@ class _Reader:
 
     def _scan(self) -> Iterator[str]:
         """The words outside comments. A line that is one constraint's name may hold anything."""
-        for self._line, line in enumerate(_text(self._path).splitlines(), start=1):  # noqa: B020
-            line = line.strip().strip("\ufeff\x1a")
+        lines = read_text(Path(self._path)).split("\n")
+        for self._line, line in enumerate(map(str.strip, lines), start=1):  # noqa: B020
             if line not in self._rows:
                 line = "" if line.startswith("#") else line.partition("\\")[0].strip()
             yield from [line] if line in self._rows else line.split()
@@ -133,7 +117,8 @@ class _Reader:
     def _row(self, name: str) -> int:
         row = self._rows.get(name)
         if row is None and (row := self._lp_labels.get(name)) is None:
-            raise self._error(f"the model has no active constraint named {name[:200]!r}")
+            fault = f"the model has no active constraint named {name[:200]!r}"
+            raise self._error(_PRESOLVED.format(fault) if self._presolved_at else fault)
         return row
 
     @cached_property

@@ -67,8 +67,8 @@ class Decomposition:
         self._candidates = candidates[: 1 + _RUNNERS_UP]
 
     @classmethod
-    def from_split(cls, compiled: Compiled, split: Split | None) -> Decomposition:
-        """Wrap a split of `compiled.problem`. This is for the solver's own use."""
+    def _from_split(cls, compiled: Compiled, split: Split | None) -> Decomposition:
+        """Wrap a split of `compiled.problem`."""
         return cls(compiled, split, "" if split else "none was found")
 
     @classmethod
@@ -179,6 +179,12 @@ class Decomposition:
             entries = "".join(f"<li>{html.escape(item)}</li>" for item in items)
             parts.append(f"<p>{html.escape(heading)}</p>" + (entries and f"<ul>{entries}</ul>"))
         return f"<div>{''.join(parts)}</div>"
+
+    def _best_rejected(self) -> Decomposition | None:
+        """Where no split was thought useful, the best of them all the same."""
+        if not self._candidates:
+            return None
+        return self._from_split(self._compiled, self._candidates[0].split)
 
     def _sections(self) -> list[tuple[str, list[str]]]:
         """The explanation, as headings with their items."""

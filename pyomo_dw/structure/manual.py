@@ -50,7 +50,11 @@ def from_links(compiled: Compiled, constraints: Any, variables: Any) -> Split:
     coupling = Coupling(problem, np.where(linking, -1, compiled.bundle))
     coupling.free |= np.r_[linking, shared]  # the user's word stands, and is checked below
     split = coupling.split(coupling.cut(np.r_[linking, shared]))
-    return checked(compiled, np.where(linking, MASTER, split.row_block))
+    row_block = np.where(linking, MASTER, split.row_block)
+    if not split.n_blocks:  # rows with one entry count as bounds, unless nothing else is left
+        rows = np.flatnonzero(~linking & (np.diff(problem.matrix.indptr) == 1))
+        row_block[rows] = problem.matrix.indices[problem.matrix.indptr[rows]]
+    return checked(compiled, row_block)
 
 
 def from_blocks(compiled: Compiled, blocks: Any) -> Split:

@@ -17,9 +17,9 @@ from pyomo_dw.errors import InputError
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.components import describe
 from pyomo_dw.model.problem import TOLERANCE, Floats
-from pyomo_dw.plugins.pricers_proof import beats, combined, is_proved, least_cost
-from pyomo_dw.plugins.pricers_solver import local_rows
-from pyomo_dw.plugins.pricers_thread import in_turn
+from pyomo_dw.plugins.pricers.proof import beats, combined, is_proved, least_cost
+from pyomo_dw.plugins.pricers.solver import local_rows
+from pyomo_dw.plugins.pricers.thread import in_turn
 from pyomo_dw.pricing.protocol import Block, Pair, Priced, Pricer, Request
 
 

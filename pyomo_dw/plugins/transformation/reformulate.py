@@ -32,7 +32,7 @@ class Reformulate(Transformation):
         self, model: Any, decomposition: Any = None, gdp: str = "bigm", **unknown: Any
     ) -> None:
         from pyomo_dw.model.compile import compile_model
-        from pyomo_dw.plugins.transformation_block import DantzigWolfe
+        from pyomo_dw.plugins.transformation.block import DantzigWolfe
 
         if unknown:
             raise InputError(
@@ -49,7 +49,7 @@ def stored_start(
     model: Any, compiled: Compiled
 ) -> tuple[Decomposition, list[tuple[int, Floats]]] | None:
     """The split and columns of a transformed model, on its present arrays; else None."""
-    from pyomo_dw.plugins.transformation_block import DantzigWolfe
+    from pyomo_dw.plugins.transformation.block import DantzigWolfe
     from pyomo_dw.structure.detection import decompose
 
     dw = getattr(model, "dw", None)
@@ -60,7 +60,7 @@ def stored_start(
 
 
 def _check_room(model: Any) -> None:
-    from pyomo_dw.plugins.transformation_block import DantzigWolfe
+    from pyomo_dw.plugins.transformation.block import DantzigWolfe
 
     if not isinstance(model, BlockData):
         raise InputError(
@@ -80,16 +80,15 @@ def _check_room(model: Any) -> None:
 
 def _with_blocks(compiled: Compiled, given: Any) -> Decomposition:
     """The user asked for a reformulation, so a split that would not be fast is better than none."""
-    from pyomo_dw.structure.decomposition import Decomposition
     from pyomo_dw.structure.detection import decompose
 
     found = decompose(compiled, given=given)
-    if found._split is not None:
+    if found.blocks:
         return found
-    if not found._candidates:
+    if (best := found._best_rejected()) is None:
         raise InputError(
             f"Cannot reformulate a model with {found.summary()}. "
             "Pass a split of your own as decomposition=."
         )
     logger.warning("dw.reformulate uses the best split of a model with %s.", found.summary())
-    return Decomposition.from_split(compiled, found._candidates[0].split)
+    return best

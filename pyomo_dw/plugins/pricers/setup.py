@@ -54,9 +54,9 @@ class _Pricers:
     def __init__(
         self, compiled: Compiled, solver: Any, function: Any, block_name: Callable[[int], str]
     ) -> None:
-        from pyomo_dw.plugins.pricers_backend import Backend
-        from pyomo_dw.plugins.pricers_choice import Choice
-        from pyomo_dw.plugins.pricers_thread import refuse_nesting
+        from pyomo_dw.plugins.pricers.backend import Backend
+        from pyomo_dw.plugins.pricers.choice import Choice
+        from pyomo_dw.plugins.pricers.thread import refuse_nesting
 
         if solver is not None or function is not None:
             refuse_nesting()
@@ -70,7 +70,7 @@ class _Pricers:
             self._check_nonlinear(min(compiled.nonlinear), self._solvers.common, "")
 
     def make(self, block: Block, builtin: Callable[[Block], Pricer]) -> Pricer:
-        from pyomo_dw.plugins.pricers_function import FunctionPricer
+        from pyomo_dw.plugins.pricers.function import FunctionPricer
 
         name, function = self._block_name(block.index), self._functions.of(block)
         recipe = self._recipe(block, name, builtin)
@@ -83,7 +83,7 @@ class _Pricers:
         self, block: Block, name: str, builtin: Callable[[Block], Pricer]
     ) -> Callable[[Block], Pricer]:
         """Makes the exact pricer. It holds nothing of the user's model, so it can travel."""
-        from pyomo_dw.plugins.pricers_solver import NonlinearPricer, SolverPricer
+        from pyomo_dw.plugins.pricers.solver import NonlinearPricer, SolverPricer
 
         backend, nonlinear = self._solvers.of(block), self._compiled.nonlinear
         rows = [row for row in block.rows.tolist() if row in nonlinear]

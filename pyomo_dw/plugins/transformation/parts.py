@@ -27,7 +27,7 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from scipy.sparse import csr_array
 
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.plugins.transformation_form import Column, Form
+from pyomo_dw.plugins.transformation.form import Column, Form
 
 
 def build_master(master: Any, form: Form) -> None:

@@ -21,8 +21,8 @@ from pyomo.core.base.block import ScalarBlock
 
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.problem import TOLERANCE, Floats
-from pyomo_dw.plugins.transformation_form import Column, Form, snapped
-from pyomo_dw.plugins.transformation_parts import add_weight, build_master, build_subproblem
+from pyomo_dw.plugins.transformation.form import Column, Form, snapped
+from pyomo_dw.plugins.transformation.parts import add_weight, build_master, build_subproblem
 from pyomo_dw.structure.decomposition import Decomposition
 
 

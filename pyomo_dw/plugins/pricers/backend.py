@@ -22,7 +22,7 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
-from pyomo_dw.plugins.pricers_thread import in_turn
+from pyomo_dw.plugins.pricers.thread import in_turn
 from pyomo_dw.pricing.highs import Outcome
 
 _LINEAR = ("cbc", "glpk", "highs")

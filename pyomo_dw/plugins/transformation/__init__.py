@@ -1,0 +1,1 @@
+"""The transformation `dw.reformulate`, and the Pyomo blocks that it adds."""
