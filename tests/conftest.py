@@ -1,7 +1,14 @@
 import os
 from pathlib import Path
 
+import highspy
 import pytest
+
+
+@pytest.fixture(autouse=True)
+def fresh_highs_scheduler():
+    """HiGHS ties a thread to its first `threads` option, and tests call it from the main one."""
+    highspy.Highs.resetGlobalScheduler(True)
 
 
 @pytest.fixture
