@@ -9,6 +9,7 @@ from pyomo_dw.model.problem import Ints
 from pyomo_dw.pricing.batch import Batch
 from pyomo_dw.pricing.block_tree import TreePricer
 from pyomo_dw.pricing.conflicts import conflict_pricer
+from pyomo_dw.pricing.diagrams import Diagrams
 from pyomo_dw.pricing.enumeration import Enumeration
 from pyomo_dw.pricing.knapsack import Knapsacks
 from pyomo_dw.pricing.lot_sizing import LotSizing
@@ -26,6 +27,7 @@ BATCHES: tuple[Callable[[list[Block], Layout, Clock, Ints], Batch], ...] = (
     Enumeration,
     LotSizing,
     Paths,
+    Diagrams,
     Relaxations,
 )
 

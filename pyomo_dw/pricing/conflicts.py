@@ -31,13 +31,17 @@ class _TooLong(Exception):
     pass
 
 
-def conflict_pricer(block: Problem, fallback: Pricer) -> Pricer | None:
+def as_packing(block: Problem) -> Packing | None:
+    """The block's packing form, if it has one that this pricer takes."""
     if block.lower.min() < 0 or block.upper.max() > 1 or block.n_cols > _MAX_ITEMS:
         return None
     packing = recognise(block)
-    return (
-        None if packing is None or packing.weights.min() < 0 else ConflictPricer(packing, fallback)
-    )
+    return None if packing is None or packing.weights.min() < 0 else packing
+
+
+def conflict_pricer(block: Problem, fallback: Pricer) -> Pricer | None:
+    packing = as_packing(block)
+    return None if packing is None else ConflictPricer(packing, fallback)
 
 
 class ConflictPricer:
