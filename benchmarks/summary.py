@@ -68,7 +68,7 @@ def markdown(table: Table) -> str:
         counts = (sum(run.solved for run in runs) for runs in columns.values())
         lines.append(_line(f"**solved, of {len(common)}**", *counts))
         lines.append(_line("**shifted geometric mean**", *(f"{m:.2f} s" for m in means.values())))
-        lines += ["", *_ratios(means), *_worst_case(common)]
+        lines += ["", *_ratios(common), *_worst_case(common)]
     return "\n".join([*lines, "", *_verdict(table), "", *_conditions(table), ""])
 
 
@@ -119,12 +119,23 @@ def _cell(outcome: Outcome | None) -> str:
     return f"{outcome}{mark}" + (f", {row['megabytes']} MB" if row["megabytes"] else "")
 
 
-def _ratios(means: dict[str, float]) -> list[str]:
-    return [
-        f"- Mean time of {peer} over that of {ours}: {means[peer] / means[ours]:.2f}."
-        for ours, peer in RATIOS
-        if ours in means and peer in means
-    ]
+def _ratios(common: Table) -> list[str]:
+    """A peer's crash counts as the limit, so the ratio is also given without those models."""
+    lines = []
+    for ours, peer in RATIOS:
+        pairs = [(runs[peer], runs[ours]) for runs in common.values() if {ours, peer} <= set(runs)]
+        sound = [pair for pair in pairs if pair[0].row["status"] != "crashed"]
+        if pairs:
+            lines.append(f"- Mean time of {peer} over that of {ours}: {_ratio(pairs):.2f}.")
+        if 0 < len(sound) < len(pairs):
+            crashes = len(pairs) - len(sound)
+            lines[-1] += f" Without the {crashes} on which {peer} crashed: {_ratio(sound):.2f}."
+    return lines
+
+
+def _ratio(pairs: list[tuple[Outcome, Outcome]]) -> float:
+    peer, ours = (shifted_mean([run.seconds for run in runs]) for runs in zip(*pairs, strict=True))
+    return peer / ours
 
 
 def _worst_case(common: Table) -> list[str]:

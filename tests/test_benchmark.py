@@ -55,3 +55,12 @@ def test_wrong_answers_are_caught(tmp_path):
     runs.append(summary.Outcome(right | {"bound": 4}))
     assert [outcome.seconds for outcome in runs] == [1, 20, 20]
     assert summary.shifted_mean([1, 7]) == pytest.approx(3)
+
+
+def test_a_peers_crashes_are_also_left_out_of_its_ratio():
+    row = {"sense": 1, "objective": 3, "bound": 3, "status": "optimal", "megabytes": 0}
+    row |= {"gap": 1e-4, "seconds": 1.0, "limit": 31.0}
+    ours, slow = summary.Outcome(row), summary.Outcome(row | {"seconds": 7.0})
+    crashed = summary.Outcome(row | {"objective": None, "bound": None, "status": "crashed"})
+    text = summary.markdown({"a": {"auto": ours, "gcg": slow}, "b": {"auto": ours, "gcg": crashed}})
+    assert "that of auto: 15.00. Without the 1 on which gcg crashed: 7.00." in text

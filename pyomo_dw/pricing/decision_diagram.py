@@ -66,7 +66,7 @@ def build(block: Problem, clock: Clock) -> Diagram | None:
     dense = block.matrix.toarray()
     order = min(np.arange(block.n_cols), _greedy_order(dense != 0), key=lambda o: _load(dense, o))
     lower, upper = np.ceil(block.lower - TOLERANCE), np.floor(block.upper + TOLERANCE)
-    values = [np.arange(lower[j], upper[j] + 1) for j in order]
+    values = [np.arange(lower[j], upper[j] + 1) for j in order.tolist()]
     children = _expand(block, dense[:, order], values, clock) if all(map(len, values)) else None
     return None if children is None else Diagram(order, values, _reduce(children))
 
