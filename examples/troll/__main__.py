@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import os
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -212,6 +213,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(words)
     try:
         args.run(args)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, `head` say, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (InputError, NoPlan, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
