@@ -206,3 +206,20 @@ def test_pictures_without_matplotlib_say_what_to_install(dw, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     status, out, err = dw("solve", "plants.py", "ten.dat", "--report=r.html")
     assert (status, out) == (2, "") and "[plot]" in err
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "pyomo.scripting.pyomo_main dw detect {folder}/plants.py {folder}/ten.dat",
+        "examples.troll --clusters 2 --resolution coarse",
+    ],
+)
+def test_a_closed_pipe_ends_a_command_quietly(words, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", *(word.format(folder=tmp_path) for word in words.split())]
+    root = Path(__file__).parents[1]
+    with open(writer, "w") as pipe:
+        done = subprocess.run(command, cwd=root, stdout=pipe, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr) == (1, "")

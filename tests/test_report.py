@@ -12,6 +12,7 @@ import pytest
 from pyomo_dw import Decomposition, InputError, detect
 from pyomo_dw.clock import Clock
 from pyomo_dw.report import log, plots
+from pyomo_dw.report.summary import percent
 from pyomo_dw.search.result import Step
 from tests.small_models import assignment, plants
 
@@ -138,3 +139,11 @@ def test_a_long_search_is_thinned_out_but_keeps_each_incumbent():
         for node in range(5000):
             listener.step(Step(0.0, 777.0 if node == 4000 else 999.0, 1.0, 1.0, 1, 1, node, ""))
     assert len(pipe.getvalue().splitlines()) < 600 and "777" in pipe.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("gap", "text"),
+    [(0, "0.00%"), (3e-6, "0.0003%"), (0.0027, "0.27%"), (1e17, ">1000%"), (math.inf, "unknown")],
+)
+def test_a_gap_is_printed_in_a_few_characters(gap, text):
+    assert percent(gap) == text

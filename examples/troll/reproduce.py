@@ -157,11 +157,11 @@ def _progress_line(run: Run) -> str:
 
 
 def _gap(run: Run) -> str:
-    return (
-        "no solution"
-        if run["oil"] is None
-        else percent(math.inf if run["gap"] is None else run["gap"])
-    )
+    if run["oil"] is None:
+        return "no solution"
+    if run["bound"] is None:
+        return "no bound"
+    return ">1000%" if run["gap"] is None else percent(run["gap"])  # None: the plan has no oil
 
 
 def _seconds(run: Run) -> str:
@@ -169,7 +169,7 @@ def _seconds(run: Run) -> str:
 
 
 def _whole(key: str) -> Callable[[Run], str]:
-    return lambda run: "none" if run[key] is None else f"{run[key]:,.0f}"
+    return lambda run: "none" if run[key] is None else f"{round(run[key]):,}"
 
 
 def table(runs: Sequence[Run]) -> str:
@@ -191,6 +191,7 @@ def table(runs: Sequence[Run]) -> str:
             lines.append(row(f"**{name}**: time, s", own, _seconds, seconds))
             lines.append(row(work, own, _whole(work)))
             lines.append(row("oil, Sm3/day", own, _whole("oil"), _PAPER_OIL[strategy]))
+            lines.append(row("proved bound", own, _whole("bound")))
             lines.append(row("proved gap", own, _gap))
     note = "The paper's figures are in brackets. This field is synthetic, so its oil differs."
     if 8 in sizes:

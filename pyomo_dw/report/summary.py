@@ -167,6 +167,8 @@ def number(value: float | None) -> str:
 def percent(gap: float) -> str:
     if not math.isfinite(gap):
         return "unknown"
+    if gap > 10:  # the incumbent is near zero, so more digits would be its rounding error
+        return ">1000%"
     return f"{100 * gap:.2f}%" if gap >= 1e-4 or gap < 1e-9 else f"{100 * gap:.1g}%"
 
 
