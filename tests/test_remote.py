@@ -7,6 +7,7 @@ import threading
 import time
 import types
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
@@ -15,6 +16,8 @@ from pyomo_dw import Decomposition, InputError
 from pyomo_dw.clock import Clock
 from pyomo_dw.plugins.pricers.backend import Backend
 from pyomo_dw.pricing import remote
+from pyomo_dw.pricing.choice import builtin_pricer
+from pyomo_dw.pricing.protocol import Block
 from pyomo_dw.search.result import Status
 from tests import block_models
 from tests.pricer_support import by_blocks, market_split, optimum, plants, solve, solve_arrays
@@ -138,6 +141,16 @@ def test_a_stop_interrupts_the_workers(client):
     result = solve_arrays(split._compiled.problem, split._split, executor=client, clock=clock)
     assert result.status is Status.TIME_LIMIT
     assert_left_clean(client)
+
+
+def test_a_block_that_reaches_its_worker_after_the_stop_is_not_priced():
+    problem, _ = block_models.random_problem("lot sizing", 0)
+    block = Block(0, problem, np.arange(problem.n_rows), np.arange(problem.n_cols))
+    remote._stop("ended")
+    late, other = (
+        remote._Resident(token, remote._parcel(block, builtin_pricer)) for token in ("ended", "on")
+    )
+    assert late.switch.expired() and not other.switch.expired()
 
 
 def test_a_killed_worker_is_survived(client, submitted):

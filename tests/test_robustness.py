@@ -176,7 +176,7 @@ def test_200_solves_leak_no_memory_or_threads():
         by_dw(model, ["auto", "branch_and_price"][k % 2])
         if k == 150:
             tracemalloc.start()
-        if k in (160, 199):
+        if k in (159, 179, 199):
             gc.collect()
             used.append(
                 (
@@ -186,4 +186,6 @@ def test_200_solves_leak_no_memory_or_threads():
             )
     tracemalloc.stop()
     assert threading.enumerate() == threads
-    assert used[1][0] - used[0][0] < 200_000 and used[1][1] <= used[0][1]
+    # A leak grows in both spans. One of Python's own tables may double in either.
+    assert min(used[1][0] - used[0][0], used[2][0] - used[1][0]) < 100_000
+    assert used[2][1] <= used[0][1]

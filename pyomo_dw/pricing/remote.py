@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
 import pickle
 import threading
 import time
 import uuid
 import weakref
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -74,9 +75,15 @@ class Cluster:
         """Interrupt this solve's calls on all workers, and any that are still to begin."""
         with self._lock:
             was_stopped, self._is_stopped = self._is_stopped, True
-        if not was_stopped:
-            with suppress(SolverFailure):
-                self._ask(_GRACE, self.client.run, _stop, self._token, on_error="ignore")
+        if was_stopped:
+            return
+
+        def tell() -> Any:
+            # Shielded, so that a worker too slow for our wait is still told.
+            return asyncio.shield(self.client.run(_stop, self._token, on_error="ignore"))
+
+        with suppress(SolverFailure):
+            self._ask(_GRACE, tell)
 
     def send(self, block: Block, recipe: Recipe, clock: Clock) -> tuple[str, Any] | None:
         """Put the block on the least loaded worker: its address, and a future for it there."""
@@ -288,6 +295,7 @@ class _PackedPriced:
 # On the workers
 
 _residents: weakref.WeakSet[_Resident] = weakref.WeakSet()
+_stopped: deque[str] = deque(maxlen=1000)  # solves whose blocks may still be queued here
 _residents_lock = threading.Lock()
 
 
@@ -300,6 +308,8 @@ class _Resident:
         self._pricer = recipe(self._block)
         with _residents_lock:
             _residents.add(self)
+            if token in _stopped:
+                self.switch.stop()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # When a worker spills or retires. Solver state does not pickle, and is only a warm start.
@@ -316,6 +326,7 @@ class _Resident:
 
 def _stop(token: str) -> None:
     with _residents_lock:
+        _stopped.append(token)
         for resident in _residents:
             if resident.token == token:
                 resident.switch.stop()
