@@ -46,8 +46,7 @@ def compile_model(
         compiled = _compile(copy.model, copy, nonlinear, clock)
         compiled.objective = copy.original(compiled.objective)
         compiled.variables = [copy.original(variable) for variable in compiled.variables]
-        booleans = {j: copy.original(boolean) for j, boolean in compiled.booleans.items()}
-        compiled.booleans = {j: boolean for j, boolean in booleans.items() if boolean is not None}
+        compiled.booleans = {j: copy.original(boolean) for j, boolean in compiled.booleans.items()}
         return compiled
 
 
@@ -76,10 +75,12 @@ def _compile(model: Any, copy: Reformulation | None, nonlinear: bool, clock: Clo
     if sets:
         columns = [(users(s), [part.column[id(v)] for v in members]) for s, members in sets]
         sos.encode_sets(draft, columns, clock)
-    return _finish(model, objective, draft, rows)
+    return _finish(objective, draft, rows, _booleans(model) if copy is None else copy.booleans)
 
 
-def _finish(model: Any, objective: Any, draft: Draft, rows: dict[int, NonlinearRow]) -> Compiled:
+def _finish(
+    objective: Any, draft: Draft, rows: dict[int, NonlinearRow], booleans: list[Any]
+) -> Compiled:
     fixed = np.array([v is not None and v.fixed for v in draft.variables], dtype=bool)
     problem = _without_fixed(draft.problem(), fixed)
     variables = [v for v in draft.variables if v is None or not v.fixed]
@@ -89,8 +90,8 @@ def _finish(model: Any, objective: Any, draft: Draft, rows: dict[int, NonlinearR
         satisfied = checker(list(rows.values()), problem.lower, problem.upper)
         problem = replace(problem, nonlinear=NonlinearRows(np.array(sorted(rows)), satisfied))
     bundle = np.array(draft.bundles, dtype=int)
-    sign, booleans = int(objective.sense), _booleans(model, variables)
-    return Compiled(problem, sign, objective, variables, draft.sources, bundle, booleans, rows)
+    sign, by_column = int(objective.sense), _by_column(booleans, variables)
+    return Compiled(problem, sign, objective, variables, draft.sources, bundle, by_column, rows)
 
 
 def _without_fixed(problem: Problem, fixed: Bools) -> Problem:
@@ -106,12 +107,15 @@ def _without_fixed(problem: Problem, fixed: Bools) -> Problem:
     )
 
 
-def _booleans(model: Any, variables: list[Any]) -> dict[int, Any]:
-    """The Boolean variables that have a column, by that column."""
+def _booleans(model: Any) -> list[Any]:
     if not isinstance(model, BlockData):
-        return {}
+        return []
     root = model.model() or model
-    booleans = root.component_data_objects(BooleanVar, descend_into=(Block, Disjunct))
+    return list(root.component_data_objects(BooleanVar, descend_into=(Block, Disjunct)))
+
+
+def _by_column(booleans: list[Any], variables: list[Any]) -> dict[int, Any]:
+    """The Boolean variables that have a column, by that column."""
     by_binary = {id(b.get_associated_binary()): b for b in booleans if not b.fixed}
     by_binary.pop(id(None), None)
     if not by_binary:

@@ -68,10 +68,10 @@ def the_objective(model: Any) -> Any:
     return objectives[0]
 
 
-def needs_reformulation(model: Any) -> bool:
+def needs_reformulation(model: Any, descend_into: Any = True) -> bool:
     """Whether there are disjunctions, logic or piecewise functions. Refuses unknown components."""
     found = False
-    for block in model.block_data_objects(active=True, descend_into=True):
+    for block in model.block_data_objects(active=True, descend_into=descend_into):
         for ctype in block.collect_ctypes(active=True, descend_into=False):
             ctype = _kernel_ctype_backmap.get(ctype, ctype)
             if ctype.__name__ in _REFORMULATED:

@@ -46,20 +46,23 @@ class Reformulation:
         self.model = copy if root is original else memo[id(original)]
         clock.check()
         kinds = (*_TRACED, PiecewiseLinearFunction)
-        traced = root.component_data_objects(kinds, descend_into=_EVERYWHERE)
+        traced = list(root.component_data_objects(kinds, descend_into=_EVERYWHERE))
+        self.booleans = [memo[id(c)] for c in traced if c.ctype is BooleanVar]
         # Each entry keeps its copy alive, so that the id cannot pass to a new component.
         self._originals = {id(memo[id(c)]): (c, memo[id(c)]) for c in traced}
         self._owners: dict[int, tuple[Any, int]] = {}  # by id: the user's component, and a bundle
         self._bundles = 0
-        for disjunct in self._all(Disjunct):
-            needs_reformulation(disjunct)  # refuses what is not supported
-            for sos in active(disjunct, SOSConstraint):
-                raise InputError(
-                    f"The {describe(sos)} is inside a disjunct, which is not supported. Move it "
-                    "out or, for a Piecewise, choose a pw_repn with binary variables, such as 'CC'."
-                )
-        self._replace_piecewise_functions()
-        self._replace_logic()
+        needs_reformulation(self.model, _EVERYWHERE)  # refuses what is not supported
+        # Each step walks all blocks, and every disjunct is one: skip those with nothing to do.
+        present = {c.ctype for c in traced}
+        if SOSConstraint in present:
+            self._refuse_sets_in_disjuncts()
+        if PiecewiseLinearFunction in present:
+            self._replace_piecewise_functions()
+        for boolean in self.booleans:
+            logic.check_fixed(boolean)
+        if LogicalConstraint in present:
+            self._replace_logic()
         self._replace_disjunctions(gdp, nonlinear)
 
     def original(self, component: Any) -> Any:
@@ -87,6 +90,14 @@ class Reformulation:
     def _all(self, ctype: Any) -> list[Any]:
         return list(self.model.component_data_objects(ctype, active=True, descend_into=_EVERYWHERE))
 
+    def _refuse_sets_in_disjuncts(self) -> None:
+        for disjunct in self._all(Disjunct):
+            for sos in active(disjunct, SOSConstraint):
+                raise InputError(
+                    f"The {describe(sos)} is inside a disjunct, which is not supported. Move it "
+                    "out or, for a Piecewise, choose a pw_repn with binary variables, such as 'CC'."
+                )
+
     def _replace_piecewise_functions(self) -> None:
         functions = self._all(PiecewiseLinearFunction)
         if not functions:
@@ -105,11 +116,8 @@ class Reformulation:
                 self._owners[id(call.expr.parent_block())] = self._new_owner(call.parent_block())
 
     def _replace_logic(self) -> None:
-        constraints = self._all(LogicalConstraint)
-        for boolean in self.model.component_data_objects(BooleanVar, descend_into=_EVERYWHERE):
-            logic.check_fixed(boolean)
         holders: dict[int, Any] = {}
-        for k, constraint in enumerate(constraints):
+        for k, constraint in enumerate(self._all(LogicalConstraint)):
             self._clock.check()
             parent = constraint.parent_block()
             if id(parent) not in holders:
