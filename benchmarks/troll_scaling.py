@@ -3,6 +3,7 @@
     python -m benchmarks.troll_scaling [size] [threads] [resolve]
 
 Times are the solver's, compiling and detection included. Each cold solve has a process to itself.
+The two sides of a comparison take turns, and each shows its median run.
 """
 
 from __future__ import annotations
@@ -11,18 +12,21 @@ import argparse
 import multiprocessing
 import resource
 import sys
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 from examples.troll import synthetic
 from examples.troll.plan import Plan, layout
-from examples.troll.planner import Planner
+from examples.troll.planner import GAP, Planner
 
 CHANGES = ("3% less gas", "3% more gas", "best well shut in")
 
 
 class Measure(NamedTuple):
     seconds: float
+    pricing: float  # of those seconds
     peak_mib: float  # of the whole process
     oil: float
     gap_percent: float
@@ -34,12 +38,13 @@ def _measure(plan: Plan) -> Measure:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak_mib = peak / (2**20 if sys.platform == "darwin" else 2**10)
     r = plan.report
-    return Measure(r.timings["total"], peak_mib, plan.total("oil"), 100 * r.gap, r.rounds, r.status)
+    seconds = r.timings["total"], r.timings["pricing"]
+    return Measure(*seconds, peak_mib, plan.total("oil"), 100 * r.gap, r.rounds, r.status)
 
 
 def _planner(args: Any, clusters: int, threads: int | None) -> Planner:
     field = synthetic.generate(clusters, args.resolution, args.seed)[0]
-    return Planner(field, {"threads": threads, "time_limit": args.time_limit})
+    return Planner(field, {"rel_gap": args.gap, "threads": threads, "time_limit": args.time_limit})
 
 
 def _cold(args: Any, clusters: int, threads: int | None) -> Measure:
@@ -64,13 +69,19 @@ def _apart(function: Any, *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def _medians(args: Any, compare: Callable[[], Sequence[Measure]]) -> list[Measure]:
+    sides = zip(*(compare() for _ in range(args.repeats)), strict=True)
+    return [sorted(runs)[args.repeats // 2] for runs in sides]
+
+
 def _show(measures: dict[str, Measure], verdict: str) -> None:
     rows = [[name, *measure] for name, measure in measures.items()]
     print(layout((("", *Measure._fields), rows), decimals=2), verdict, "", sep="\n", flush=True)
 
 
 def size(args: Any) -> None:
-    small, large = (_apart(_cold, args, n, None) for n in (args.clusters, 10 * args.clusters))
+    sizes = args.clusters, 10 * args.clusters
+    small, large = _medians(args, lambda: [_apart(_cold, args, n, None) for n in sizes])
     _show(
         {f"{args.clusters} clusters": small, f"{10 * args.clusters} clusters": large},
         f"Ten times the clusters: {large.seconds / small.seconds:.1f} times the time, "
@@ -79,14 +90,17 @@ def size(args: Any) -> None:
 
 
 def threads(args: Any) -> None:
-    one, two = (_apart(_cold, args, args.clusters, n) for n in (1, 2))
-    verdict = f"Two threads: {one.seconds / two.seconds:.2f} times as fast."
+    one, two = _medians(args, lambda: [_apart(_cold, args, args.clusters, n) for n in (1, 2)])
+    verdict = (
+        f"Two threads: {one.seconds / two.seconds:.2f} times as fast, "
+        f"and {one.pricing / two.pricing:.2f} times in pricing alone."
+    )
     _show({"1 thread": one, "2 threads": two}, verdict)
 
 
 def resolve(args: Any) -> None:
     for change in CHANGES:
-        cold, warm = _apart(_cold_and_warm, args, change)
+        cold, warm = _medians(args, partial(_apart, _cold_and_warm, args, change))
         verdict = f"Re-solve with {change}: {warm.seconds / cold.seconds:.0%} of a cold solve."
         _show({"cold": cold, "re-solve": warm}, verdict)
 
@@ -98,6 +112,8 @@ def main() -> None:
     parser.add_argument("--clusters", type=int, default=8)
     parser.add_argument("--resolution", choices=synthetic.RESOLUTIONS, default="default")
     parser.add_argument("--seed", type=int, default=synthetic.SEED)
+    parser.add_argument("--gap", type=float, default=GAP)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
     args = parser.parse_args()
     if unknown := set(args.studies) - set(studies):
