@@ -20,7 +20,7 @@ from pyomo_dw.pricing.knapsack import Knapsacks
 from pyomo_dw.pricing.milp import HighsPricer
 from pyomo_dw.pricing.ordered_sets import recover
 from pyomo_dw.pricing.packing import common_step
-from pyomo_dw.pricing.protocol import Request
+from pyomo_dw.pricing.protocol import Priced, Request
 from pyomo_dw.pricing.relaxations import Relaxations
 from pyomo_dw.structure.split import single_block
 from tests.batch_support import solve_with
@@ -117,6 +117,19 @@ def test_conflict_search_matches_enumeration(seed):
     assert priced.bound == pytest.approx(least(request.cost, points))
     assert least(request.cost, priced.points) == pytest.approx(priced.bound)
     assert {tuple(x) for x in priced.points} <= {tuple(x) for x in points}
+
+
+def test_conflict_search_heeds_the_clock():
+    class Fallback:
+        def price(self, request, clock):
+            return Priced()
+
+    rng, stopped = np.random.default_rng(0), Clock(0)
+    weights = rng.integers(1, 50, (3, 22))
+    block = integer_block(weights, weights.sum(axis=1) / 2, np.ones(22))
+    request = Request(-rng.uniform(1, 50, 22), block.lower, block.upper)
+    assert math.isfinite(conflict_pricer(block, NoFallback()).price(request, Clock()).bound)
+    assert conflict_pricer(block, Fallback()).price(request, stopped).bound == -math.inf
 
 
 def table_block(rng):

@@ -22,6 +22,7 @@ from pyomo_dw.pricing.protocol import Priced, Pricer, Request
 
 _MAX_ITEMS = 3000  # the conflict matrix is dense
 _MAX_NODES = 60_000
+_LOOK_EVERY = 50  # nodes between looks at the clock
 _MAX_DEPTH = 300
 _MAX_TABLE = 300_000
 _MAX_COLUMNS = 12
@@ -60,7 +61,7 @@ class ConflictPricer:
         if not items.feasible:
             return Priced(0.0 if can_close else math.inf, closed)
         known = min((float(request.cost @ x) for x in (*request.known, *closed)), default=math.inf)
-        search = _Search(items, floor=items.base_cost - known)
+        search = _Search(items, items.base_cost - known, clock)
         search.greedy()
         finished = request.exact and search.run()
         points = [items.point(chosen) for chosen in search.found[-_MAX_COLUMNS:]] + closed
@@ -125,8 +126,9 @@ class _Items:
 class _Search:
     """Finds the sets of items that earn more than `floor`, each better than the last."""
 
-    def __init__(self, items: _Items, floor: float) -> None:
+    def __init__(self, items: _Items, floor: float, clock: Clock) -> None:
         self._items, self._all = items, (1 << len(items.profit)) - 1
+        self._clock, self._next_look = clock, _LOOK_EVERY
         self.best, self.nodes = floor, 0
         self.found: list[int] = []
 
@@ -139,6 +141,10 @@ class _Search:
         self.nodes += 1
         if self.nodes > _MAX_NODES or chosen.bit_count() > _MAX_DEPTH:
             raise _TooLong
+        if self.nodes >= self._next_look:
+            self._next_look = self.nodes + _LOOK_EVERY
+            if self._clock.expired():
+                raise _TooLong
 
     def greedy(self) -> None:
         """Fill up in the items' order, from each of the first few."""
@@ -214,6 +220,8 @@ class _Search:
                 if not others or min(left) >= 0:
                     rest = open_ & ~rivals[i]
                     visit(chosen | 1 << i, profit + profits[i], room - weights[i], left, rest)
+                else:
+                    self.nodes += 1  # as dear as one, and most items end here when rows are many
 
         visit(0, 0.0, items.room[0], items.room[1:], self._all)
 
