@@ -1,5 +1,6 @@
 """Solving again after a change, in memory and through a state file."""
 
+import gc
 import io
 import json
 import zipfile
@@ -99,6 +100,19 @@ def test_a_moved_capacity_needs_no_pricing(through_file, tmp_path):
         cold.report.objective <= solver.report.bound
         and solver.report.objective <= cold.report.bound
     )
+
+
+def test_a_deleted_family_of_constraints(tmp_path):
+    model, solver = assignment(), pyo.SolverFactory("dw")
+    solver.solve(model, options=EXACT)
+    before = solver.report.objective
+    model.extra = pyo.Constraint(model.assign.index_set(), rule=lambda m, *k: m.assign[k] <= 1)
+    solver.solve(model, options=EXACT)
+    model.del_component(model.extra)
+    gc.collect()
+    solver.save_state(tmp_path / "state")
+    solver.solve(model, options=EXACT)
+    assert (solver.report.status, solver.report.objective) == ("optimal", pytest.approx(before))
 
 
 def test_state_of_another_model_does_no_harm():

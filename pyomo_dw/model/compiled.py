@@ -87,10 +87,11 @@ def _names(components: list[Any]) -> list[str]:
     names = []
     for component in components:
         index = component.index() if type(component) in (VarData, ConstraintData) else None
-        if index is None or (type(index) is tuple and len(index) < 2):
+        # A component that was deleted since it was compiled has no family.
+        family = None if index is None else component.parent_component()
+        if family is None or (type(index) is tuple and len(index) < 2):
             names.append(component.name)
             continue
-        family = component.parent_component()
         if id(family) not in families:
             families[id(family)] = family.name
         text = ",".join(map(spelled, index)) if type(index) is tuple else spelled(index)
