@@ -151,6 +151,19 @@ def by_dw(model, method="branch_and_price"):
     return solver.report.objective
 
 
+@pytest.mark.parametrize("method", ["auto", "branch_and_price"])
+@pytest.mark.parametrize("weights", [(10**7, 2 * 10**7), (10**7 + 1, 2 * 10**7 - 1)])
+def test_a_large_budget_is_not_exceeded_by_one(method, weights):
+    m, teams, jobs = pyo.ConcreteModel(), range(2), range(4)
+    m.x = pyo.Var(teams, jobs, domain=pyo.Binary)
+    m.budget = pyo.Constraint(
+        teams, rule=lambda m, t: sum(weights[j % 2] * m.x[t, j] for j in jobs) <= 3 * 10**7 - 1
+    )
+    m.once = pyo.Constraint(jobs, rule=lambda m, j: sum(m.x[:, j]) <= 1)
+    m.value = pyo.Objective(expr=sum((3 + j) * m.x[t, j] for t, j in m.x), sense=pyo.maximize)
+    assert by_dw(m, method) == pytest.approx(14)
+
+
 def test_two_solvers_at_once_and_around_the_users_own_highs():
     def by_highs(model):
         pyo.SolverFactory("highs").solve(model, options={"threads": 3, "mip_rel_gap": 0})

@@ -11,21 +11,29 @@ _PASSES = 12
 _HUGE = 1e9  # a bound beyond this does more harm than good
 
 
-def rounded_sides(problem: Problem, rows: Ints) -> tuple[Floats, Floats]:
-    """The sides of all rows, with those of the given ones rounded where integers allow it.
+def row_steps(problem: Problem, rows: Ints) -> Floats:
+    """For each of these rows, the step in which its value moves; zero if there is none.
 
     Whole coefficients on integer variables sum to a multiple of their greatest common divisor.
     """
-    lower, upper, matrix = problem.row_lower.copy(), problem.row_upper.copy(), problem.matrix[rows]
+    matrix, steps = problem.matrix[rows], np.zeros(len(rows))
     filled = np.diff(matrix.indptr) > 0
     if filled.any():
-        a, rows, starts = matrix.data, rows[filled], matrix.indptr[:-1][filled]
+        a, starts = matrix.data, matrix.indptr[:-1][filled]
         whole = problem.integer[matrix.indices] & (a == np.round(a)) & (np.abs(a) < _HUGE)
-        step = np.gcd.reduceat(np.where(whole, np.abs(a), 1).astype(np.int64), starts)
-        plain = np.logical_and.reduceat(whole, starts)
-        rows, step = rows[plain], step[plain]
-        lower[rows] = step * np.ceil((lower[rows] - TOLERANCE) / step)
-        upper[rows] = step * np.floor((upper[rows] + TOLERANCE) / step)
+        divisors = np.gcd.reduceat(np.where(whole, np.abs(a), 1).astype(np.int64), starts)
+        steps[filled] = divisors * np.logical_and.reduceat(whole, starts)
+    return steps
+
+
+def rounded_sides(problem: Problem, rows: Ints) -> tuple[Floats, Floats]:
+    """The sides of all rows, with those of the given ones rounded inwards to their steps."""
+    lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
+    steps = row_steps(problem, rows)
+    rows, steps = rows[steps > 0], steps[steps > 0]
+    for sides, sign in ((lower, -1.0), (upper, 1.0)):
+        noise = np.clip(1e-12 * np.abs(sides[rows]), TOLERANCE, 0.1)
+        sides[rows] = sign * steps * np.floor((sign * sides[rows] + noise) / steps) + 0.0
     return lower, upper
 
 

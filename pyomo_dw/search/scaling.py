@@ -6,7 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_dw.master.propagation import rounded_sides, row_steps
 from pyomo_dw.model.problem import TOLERANCE, Floats, Problem
+
+_LEAST_STEP = 2.0**-13  # about a hundred times the tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,13 @@ def scale(problem: Problem) -> tuple[Problem, Scaling]:
         sizes, starts = np.abs(matrix.data), matrix.indptr[:-1][lengths > 0]
         least, most = np.minimum.reduceat(sizes, starts), np.maximum.reduceat(sizes, starts)
         rows[lengths > 0] = _factors(least, most)
-        matrix.data = matrix.data * np.repeat(rows, lengths)
+    # A row of whole numbers must not sink so far that a step beyond its side is within tolerance.
+    lowered = np.flatnonzero(rows < 1)
+    row_lower, row_upper = rounded_sides(problem, lowered)
+    steps = row_steps(problem, lowered)
+    whole, floor = lowered[steps > 0], _LEAST_STEP / 2.0 ** np.floor(np.log2(steps[steps > 0]))
+    rows[whole] = np.maximum(rows[whole], floor)
+    matrix.data = matrix.data * np.repeat(rows, lengths)
     costs = np.abs(problem.cost[problem.cost != 0])
     cost = (
         float(_factors(costs.min(keepdims=True), costs.max(keepdims=True))[0])
@@ -37,8 +46,8 @@ def scale(problem: Problem) -> tuple[Problem, Scaling]:
         cost=problem.cost * cost,
         offset=problem.offset * cost,
         matrix=matrix,
-        row_lower=problem.row_lower * rows,
-        row_upper=problem.row_upper * rows,
+        row_lower=row_lower * rows,
+        row_upper=row_upper * rows,
         lower=np.where(problem.integer, np.ceil(problem.lower - TOLERANCE), problem.lower) + 0.0,
         upper=np.where(problem.integer, np.floor(problem.upper + TOLERANCE), problem.upper) + 0.0,
     )
