@@ -231,6 +231,34 @@ def test_a_nonlinear_objective_over_unbounded_variables():
     assert report.bound - 1e-4 <= 54 <= report.objective + 1e-4  # at 6 and 3
 
 
+def test_an_unbounded_variable_that_costs_nothing():
+    m = pyo.ConcreteModel()
+    m.x, m.y = (pyo.Var(range(2), bounds=(0, None)) for _ in "xy")
+    m.utility = pyo.Constraint(range(2), rule=lambda m, k: m.y[k] <= pyo.log(m.x[k] + 1))
+    m.budget = pyo.Constraint(expr=sum(m.x[:]) <= 2)
+    m.total = pyo.Objective(expr=sum(m.y[:]), sense=pyo.maximize)
+    report = solve(m, pricing_solver="scip", rel_gap=1e-2)
+    assert report.status == "optimal"
+    assert report.objective - 1e-4 <= 2 * math.log(2) <= report.bound + 1e-4
+
+
+def test_a_nonlinear_objective_follows_the_users_blocks():
+    m = pyo.ConcreteModel()
+
+    @m.Block(range(2))
+    def plant(b, _):
+        b.x, b.on = pyo.Var(bounds=(0, 4)), pyo.Var(domain=pyo.Binary)
+        b.size = pyo.Constraint(expr=b.x <= 4 * b.on)
+
+    m.bought = pyo.Var(bounds=(0, 4))  # in no block of theirs
+    m.demand = pyo.Constraint(expr=sum(m.plant[:].x) + m.bought >= 6)
+    m.cost = pyo.Objective(expr=sum(b.x**2 + b.on for b in m.plant.values()) + m.bought**2)
+    split = pyomo_dw.Decomposition.from_blocks(m)
+    assert (len(split.blocks), len(split.linking_constraints)) == (3, 1)
+    report = solve(m, pricing_solver="scip", decomposition=split, rel_gap=1e-2)
+    assert (report.status, report.objective) == ("optimal", pytest.approx(14, rel=1e-2))
+
+
 def test_a_nonlinear_model_without_structure_is_one_block():
     model = discs(1)
     model.budget.deactivate()

@@ -20,7 +20,7 @@ from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
 
 def checked(compiled: Compiled, row_block: Ints) -> Split:
     """The split with these row labels, renumbered in order and without holes."""
-    problem = compiled.problem
+    problem, row_block = compiled.problem, _with_objective_rows(compiled, row_block)
     inside = row_block >= 0
     if not inside.any():
         raise InputError("the split has no blocks: leave some constraints out of the linking ones")
@@ -39,6 +39,19 @@ def checked(compiled: Compiled, row_block: Ints) -> Split:
                 f"{compiled.row_names()[row]} occurs in several blocks: keep it in one"
             )
     return Split(row_block, col_block)
+
+
+def _with_objective_rows(compiled: Compiled, row_block: Ints) -> Ints:
+    """The user cannot list the rows of a nonlinear objective, so each follows its variables."""
+    rows = [i for i in compiled.nonlinear if compiled.constraints[i] is compiled.objective]
+    if not rows:
+        return row_block
+    row_block, matrix = row_block.copy(), compiled.problem.matrix
+    col_block = column_blocks(compiled.problem, row_block)
+    for row in (row for row in rows if row_block[row] == MASTER):
+        blocks = col_block[matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]]
+        row_block[row] = blocks.max() if blocks.max() >= 0 else row_block.max() + 1
+    return row_block
 
 
 def from_links(compiled: Compiled, constraints: Any, variables: Any) -> Split:

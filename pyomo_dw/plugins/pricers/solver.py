@@ -149,9 +149,8 @@ class NonlinearPricer:
             return Priced()
         # Global solvers can search an unbounded block for ever, and would have no ray to offer.
         # So look in a box first: a point on its edge moves the prices as a ray would.
-        up = (request.cost < 0) & np.isinf(request.upper)
-        down = (request.cost > 0) & np.isinf(request.lower)
-        if not (up | down).any():
+        up, down = np.isinf(request.upper), np.isinf(request.lower)
+        if not ((up & (request.cost < 0)) | (down & (request.cost > 0))).any():
             return self._solve(request, clock)
         reach = max((np.abs(x[up | down]).max() for x in request.known), default=0.0)
         size = float(np.clip(10.0 * reach, *_BOX))
@@ -159,7 +158,9 @@ class NonlinearPricer:
         upper = np.where(up, request.lower.clip(min=0) + size, request.upper)
         boxed = self._solve(replace(request, lower=lower, upper=upper), clock)
         for x in boxed.points:
-            if (np.r_[(upper - x)[up], (x - lower)[down]] < 1e-3 * size).any():
+            on_edge = (np.r_[(upper - x)[up], (x - lower)[down]] < 1e-3 * size).any()
+            # A variable that costs nothing can be there by chance, with no gain from going further.
+            if on_edge and beats(float(request.cost @ x), least_cost(request, list(request.known))):
                 return replace(boxed, bound=-math.inf)
         return combined(replace(boxed, bound=-math.inf), self._solve, request, clock)
 
@@ -170,8 +171,8 @@ class NonlinearPricer:
         except Exception as error:
             raise InputError(
                 f"{self._source} of block '{self._name}' is nonlinear, and {self._backend.name} "
-                f"failed on that block ({type(error).__name__}: {error}). Set the option "
-                "`pricing_solver` to a solver that handles it."
+                f"failed on that block ({type(error).__name__}: {error}). Give its variables "
+                "finite bounds, or set the option `pricing_solver` to a solver that handles it."
             ) from error
         points = [x] if x is not None and self._problem.is_feasible(x) and request.admits(x) else []
         bound = math.inf if answer.outcome is Outcome.INFEASIBLE else answer.bound
