@@ -15,15 +15,18 @@ def optimum(model, **options):
     assert len(set(compiled.col_names())) == p.n_cols
     named = zip(compiled.variables, compiled.col_names(), strict=True)
     assert all(variable is None or variable.name == name for variable, name in named)
-    result = milp(
-        p.cost,
-        constraints=LinearConstraint(p.matrix, p.row_lower, p.row_upper),
-        integrality=p.integer,
-        bounds=Bounds(p.lower, p.upper),
-        options={"mip_rel_gap": 0, "presolve": False},
-    )
+    for presolve in (False, True):  # without it, older SciPy has no verdict on a false empty row
+        result = milp(
+            p.cost,
+            constraints=LinearConstraint(p.matrix, p.row_lower, p.row_upper),
+            integrality=p.integer,
+            bounds=Bounds(p.lower, p.upper),
+            options={"mip_rel_gap": 0, "presolve": presolve},
+        )
+        if result.status != 4:
+            break
     if result.status == 2:
         return None
-    assert result.status == 0
+    assert result.status == 0, result.message
     compiled.load(result.x)
     return compiled.sign * p.objective(np.asarray(result.x))
