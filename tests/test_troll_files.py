@@ -7,6 +7,8 @@ from examples.troll import files, model, spreadsheet, synthetic
 from pyomo_dw.errors import InputError
 from tests.troll_fields import contents, write_linear_field
 
+PSI = "well,wellhead_pressure (psi),gas,oil,water"
+
 
 @pytest.fixture
 def path(tmp_path):
@@ -59,6 +61,10 @@ SAVED_AS = {
     ),
     "unsorted": lambda text: unsorted(text).encode(),
     "extra column": lambda text: re.sub(r"(?m)^(?=.)", "note, ", text).encode(),
+    "wrapped heading": lambda text: text.replace("gas", '"gas\n(kSm3/d)"').encode(),
+    "quote in the title": lambda text: f'"6 inch chokes\n{text}'.encode(),
+    "comment": lambda text: text.replace("\n", "\n# tested in May, twice\n", 2).encode(),
+    "failed formulas": lambda text: re.sub(r"(?m)^(?=.)", "#N/A,", text).encode(),
     "pasted twice": lambda text: (text + text).encode(),
 }
 
@@ -86,6 +92,10 @@ def test_tables_as_spreadsheets_save_them(path, form):
         ("wells.csv", ",oil,", ",crude,", "wells.csv, line 1: no column oil"),
         ("wells.csv", "_pressure", "_pressure (barg)", "line 1: .*must be in bar"),
         ("wells.csv", "gas", "gas (Sm3/day)", "line 1: .*must be in thousand Sm3/day"),
+        ("wells.csv", "b,20,700", "#REF!,20,700", "wells.csv, line 4: unknown well '#REF!'"),
+        ("wells.csv", "b,20,700", '"b,20,700', "wells.csv, line 4: a quote"),
+        ("wells.csv", "b,20", f"{PSI}\nb,20", "wells.csv, line 4: .*must be in bar"),
+        ("wells.csv", "\n", "\n,bar,kSm3/d,bbl/d,m3/d\n", "line 2: 'oil .*must be in Sm3/day"),
         ("wells.csv", ",water", ",water,oil", "wells.csv, line 1: two columns are named oil"),
         ("pipes.csv", "trunk,750,999,0,44.9700\n", "", "line [679]: .*gas 750, oil 999, water 0"),
         ("pipes.csv", "trunk,750,999,0,", "trunk,75,999,0,", "pipes.csv, line 8: .*no row"),
@@ -113,9 +123,18 @@ def test_mistakes_are_located(path, name, old, new, message):
         files.read_field(path)
 
 
+def test_a_row_of_units_below_the_header(path):
+    expected = contents(files.read_field(path))
+    edit(path, "wells.csv", "\n", "\n,[bar],kSm3/d,Sm3/d,m3/d\n")
+    assert contents(files.read_field(path)) == expected
+
+
 def test_what_is_ambiguous_is_not_guessed(path):
     wells = path.parent / "wells.csv"
     text = wells.read_text().replace(",", ";")
+    wells.write_text(re.sub(r"(?m)^(?=.)", "note;", text).replace("note;b", "#2;b"))
+    with pytest.raises(InputError, match="line 4: this could be data or a comment"):
+        files.read_field(path)
     wells.write_text(text.replace("700", "1.700"))
     with pytest.raises(InputError, match="line 4: gas '1.700' could have decimals"):
         files.read_field(path)

@@ -143,6 +143,17 @@ def test_figure_1(tmp_path, water, disjunctions):
     assert plan.total("oil") == pytest.approx(whole.total("oil"), rel=1e-3)
 
 
+@pytest.mark.parametrize("disjunctions", [False, True])
+def test_a_single_cluster_stays_whole(disjunctions):
+    field = synthetic.generate(1, "coarse")[0]
+    today = dict.fromkeys(well.name for well in field.clusters[0].wells())
+    planner = Planner(field, today=today, max_changes=5, disjunctions=disjunctions)
+    plan, whole = planner.reroute().after, Planner(field, today=today, max_changes=5)
+    assert (plan.report.method, len(plan.report.decomposition.blocks)) == ("branch_and_price", 1)
+    pyo.SolverFactory("dw").solve(whole.model, options={"method": "monolithic"})
+    assert plan.total("oil") == pytest.approx(pyo.value(whole.model.oil), rel=0.005)
+
+
 def test_lines_may_share_names_across_clusters_and_manifolds_may_be_empty(tmp_path):
     spare = '[[cluster.manifold]]\nname = "spare"\npipe = "link"\nwells = []\n[well.c]'
     toml = TOML.replace('["S"]', '["A"]').replace("[well.c]", spare)

@@ -65,7 +65,10 @@ class Plan:
         return float(sum(well.rates[PHASES.index(phase)] for well in self.wells.values()))
 
     def binds(self, phase: str) -> bool:
-        return self.total(phase) >= _REACHED * self.capacity[phase]
+        """Whether it is used up, or has a price and only the proved gap's worth of it is left."""
+        used, capacity, report = self.total(phase), self.capacity[phase], self.report
+        worth = (self.prices[phase] or 0.0) * (capacity - used)
+        return used >= _REACHED * capacity or 1e-6 < worth <= report.bound - report.objective + 1e-6
 
     def routing(self) -> Routing:
         return {name: well.line for name, well in self.wells.items()}

@@ -8,13 +8,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-import pyomo_dw  # noqa: F401  (registers the solver)
 from examples.troll.field import SHUT_IN, Field, Routing
 from examples.troll.files import suggest
 from examples.troll.model import formulate
 from examples.troll.plan import Plan, Table, extract, layout
 from examples.troll.spreadsheet import fold
-from pyomo_dw.errors import InputError
+from pyomo_dw import Decomposition, InputError
 
 GAP = 0.005  # the paper's tolerance
 
@@ -38,6 +37,11 @@ class Planner:
         self.model: Any = formulate(field, **formulation)
         self.solver: Any = pyo.SolverFactory("dw")
         self.options = {"method": "branch_and_price", "rel_gap": GAP, **(options or {})}
+        if len(field.clusters) == 1:
+            # Detection wants several blocks, and would cut the cluster up. Whole, it is far faster.
+            links = [self.model.handling, *([self.model.change_limit] if self.today else [])]
+            split = Decomposition.from_linking_constraints(self.model, links)
+            self.options.setdefault("decomposition", split)
 
     def solve(self, **options: Any) -> Plan:
         self.solver.solve(self.model, options=self.options | options)

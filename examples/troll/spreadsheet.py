@@ -9,7 +9,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +27,8 @@ _MARKS = (
 )
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?", re.ASCII)
+_ERROR_VALUE = re.compile(r"#([A-Z]+/[A-Z]+|NV|\S+[!?]|##+)")  # such as #N/A and #REF!
+_UNIT = re.compile(r"[^\W\d]{2}|/")  # what no number has
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -94,34 +97,68 @@ class Row:
 
 def read_rows(path: Path, names: Sequence[str], numbers: dict[str, Unit]) -> list[Row]:
     """The rows below the header that has these columns. Other columns are ignored."""
-    text, columns = read_text(path), [*names, *numbers]
-    delimiter, header_line, header = _find_header(path, text, columns)
+    lines, columns = read_text(path).split("\n"), [*names, *numbers]
+    delimiter, header_line, header = _find_header(path, lines, columns)
     places = {column: list(map(_heading, header)).index(column) for column in columns}
-    for column, unit in numbers.items():
-        given = re.sub(r"[^\w/]", "", "".join(re.split(r"[(\[]", fold(header[places[column]]))[1:]))
-        if given and not re.fullmatch(unit.spellings, given):
-            raise InputError(
-                f"{path}, line {header_line}: {header[places[column]]!r} must be in {unit.name}. "
-                "Convert the column, and its heading."
-            )
+    headings = {column: _clean(header[place]) for column, place in places.items()}
+    _check_quotes(path, header_line, header, delimiter, len(columns))
+    _check_units(Row(path, header_line, headings, ""), numbers)
     records = []
-    for line, cells in _records(path, text, delimiter):
-        if line <= header_line or not any(cells) or cells[0].startswith("#"):
+    for line, cells in _records(path, lines, header_line, delimiter):
+        _check_quotes(path, line, cells, delimiter, len(columns))
+        cells = [_clean(cell) for cell in cells] + [""] * (len(header) - len(cells))
+        row = Row(path, line, {column: cells[place] for column, place in places.items()}, "")
+        if not any(cells) or _is_comment(row, cells[0], is_extra=0 not in places.values()):
             continue
         if any(cells[len(header) :]):
-            raise InputError(
-                f"{path}, line {line}: more cells than the header has. "
+            raise row.error(
+                "more cells than the header has. "
                 "With decimal commas, separate the cells by semicolons."
             )
-        cells += [""] * (len(header) - len(cells))
-        record = {column: cells[place] for column, place in places.items()}
-        if any(_heading(record[column]) != column for column in columns):  # or a repeated header
-            records.append((line, record))
+        if not _is_heading(row, numbers):
+            records.append((line, row.cells))
     marks = (_decimal_mark(record[column]) for _, record in records for column in numbers)
     decimal = next(filter(None, marks), "")
     if not decimal and delimiter == ",":
         decimal = "."
     return [Row(path, line, record, decimal) for line, record in records]
+
+
+def _check_quotes(path: Path, line: int, cells: list[str], delimiter: str, width: int) -> None:
+    """A cell may have a line break, but not what looks like whole rows after it."""
+    if any(cell.partition("\n")[2].count(delimiter) >= width - 1 for cell in cells):
+        raise InputError(f'{path}, line {line}: a quote (") takes in other rows. Close it.')
+
+
+def _is_comment(row: Row, first: str, is_extra: bool) -> bool:
+    """`first` is the row's first cell, and `is_extra` says that its column is not one we read."""
+    if not first.startswith("#") or _ERROR_VALUE.fullmatch(first):
+        return False
+    if is_extra and all(row.cells.values()):
+        raise row.error("this could be data or a comment. Remove the # or the row.")
+    return True
+
+
+def _is_heading(row: Row, numbers: dict[str, Unit]) -> bool:
+    """Whether the row repeats the header or holds only units. Either way they must be right."""
+    cells = row.cells
+    if any(_heading(cell) != column for column, cell in cells.items()):
+        is_named = any(cells[column] for column in cells if column not in numbers)
+        if is_named or not numbers or not all(_UNIT.search(cells[c]) for c in numbers):
+            return False
+        row = replace(row, cells={c: f"{c} ({cells[c].strip('()[]')})" for c in numbers})
+    _check_units(row, numbers)
+    return True
+
+
+def _check_units(headings: Row, numbers: dict[str, Unit]) -> None:
+    for column, unit in numbers.items():
+        heading = headings.cells[column]
+        given = re.sub(r"[^\w/]", "", "".join(re.split(r"[(\[]", fold(heading))[1:]))
+        if given and not re.fullmatch(unit.spellings, given):
+            raise headings.error(
+                f"{heading!r} must be in {unit.name}. Convert the column, and its heading."
+            )
 
 
 def _decimal_mark(text: str) -> str:
@@ -135,35 +172,41 @@ def _decimal_mark(text: str) -> str:
 
 def _heading(cell: str) -> str:
     """`Wellhead pressure (bar)` is the column `wellhead_pressure`."""
-    return re.sub(r"[ _-]+", "_", re.split(r"[(\[]", fold(cell))[0].strip("# "))
+    return re.sub(r"[ _-]+", "_", re.split(r"[(\[]", fold(_clean(cell)))[0].strip("# "))
 
 
-def _find_header(path: Path, text: str, columns: list[str]) -> tuple[str, int, list[str]]:
+def _find_header(path: Path, lines: list[str], columns: list[str]) -> tuple[str, int, list[str]]:
+    """The delimiter, the header's last line (a cell may have a line break), and its cells."""
     missing, where = columns, 1
-    for line, content in enumerate(text.split("\n", _HEADER_LINES)[:_HEADER_LINES], start=1):
-        for delimiter in ",;\t|":
-            for _, cells in _records(path, content[:10_000], delimiter):
-                header = [_heading(cell) for cell in cells]
-                absent = [column for column in columns if column not in header]
-                if len(absent) < len(missing):
-                    missing, where = absent, line
-                if absent:
-                    continue
-                if twice := [column for column in columns if header.count(column) > 1]:
-                    raise InputError(f"{path}, line {line}: two columns are named {twice[0]}.")
-                return delimiter, line, cells
+    for start, delimiter in product(range(min(len(lines), _HEADER_LINES)), ",;\t|"):
+        rest = io.StringIO("\n".join(lines[start : start + _HEADER_LINES])[:10_000])
+        reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True)
+        cells = next(reader, [])
+        header = [_heading(cell) for cell in cells]
+        absent = [column for column in columns if column not in header]
+        if len(absent) < len(missing):
+            missing, where = absent, start + 1
+        if not absent:
+            if twice := [column for column in columns if header.count(column) > 1]:
+                raise InputError(f"{path}, line {where}: two columns are named {twice[0]}.")
+            return delimiter, start + reader.line_num, cells
     raise InputError(
         f"{path}, line {where}: no column {missing[0]}. The header needs {', '.join(columns)}."
     )
 
 
-def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _records(
+    path: Path, lines: list[str], skip: int, delimiter: str
+) -> Iterator[tuple[int, list[str]]]:
+    """Each record after the first `skip` lines, with the line on which it begins."""
+    rest = (f"{line}\n" for line in lines[skip:])
+    reader, line = csv.reader(rest, delimiter=delimiter, skipinitialspace=True), skip + 1
     try:
         for cells in reader:
-            yield reader.line_num, [_clean(cell) for cell in cells]
+            yield line, cells
+            line = skip + 1 + reader.line_num
     except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: not CSV ({error}).") from None
+        raise InputError(f"{path}, line {line}: not CSV ({error}).") from None
 
 
 def _clean(cell: str) -> str:
