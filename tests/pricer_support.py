@@ -17,6 +17,7 @@ def solve(model, **options):
     solver = pyo.SolverFactory("dw")
     options = {"method": "branch_and_price", "time_limit": 60, "threads": 2, **options}
     solver.solve(model, options=options, load_solutions=False)
+    assert options["method"] in ("auto", solver.report.method)
     return solver.report
 
 

@@ -148,6 +148,7 @@ def test_lasting_failure_is_an_error_with_a_valid_bound(monkeypatch, method, fir
 def by_dw(model, method="branch_and_price"):
     solver = pyo.SolverFactory("dw")
     solver.solve(model, options={"method": method, "rel_gap": 0})
+    assert method in ("auto", solver.report.method)
     return solver.report.objective
 
 

@@ -32,6 +32,7 @@ from tests.block_models import (
 def solve(model, **options):
     solver = pyo.SolverFactory("dw")
     results = solver.solve(model, options={"method": "branch_and_price", **options})
+    assert options.get("method", "branch_and_price") in ("auto", solver.report.method)
     return solver.report, results.solver.termination_condition
 
 

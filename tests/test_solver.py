@@ -11,6 +11,7 @@ import pytest
 from pyomo.contrib.solver.common import results as modern
 from pyomo.contrib.solver.common.factory import SolverFactory as ModernFactory
 from pyomo.contrib.solver.common.util import NoDualsError, NoOptimalSolutionError, NoSolutionError
+from pyomo.core.expr import replace_expressions
 from pyomo.gdp import Disjunction
 from pyomo.opt import SolverStatus, TerminationCondition
 
@@ -68,6 +69,7 @@ def test_duals_and_reduced_costs_have_pyomos_signs(sense, method, load):
     )
     assert [model.rc[model.b[0]], model.rc[model.a[0]]] == pytest.approx([2 * sense, 0])
     if method == "branch_and_price":
+        assert report.method == method
         assert report.prices[model.shared] == pytest.approx(-3 * sense)
 
 
@@ -238,6 +240,23 @@ def test_kernel_model(load):
     if not load:
         model.load_solution(results.solution(0))
     assert [x.value for x in model.x] + [model.dual[model.total]] == pytest.approx([1, 2, 2])
+
+
+def test_a_kernel_model_is_solved_by_decomposition():
+    given, model = assignment(), pmo.block()
+    model.x = pmo.variable_dict()
+    originals = list(given.component_data_objects(pyo.Var))
+    for v in originals:
+        model.x[v.name] = pmo.variable(domain=pmo.Binary)
+    copies = {id(v): model.x[v.name] for v in originals}
+    model.rows = pmo.constraint_list(
+        pmo.constraint(replace_expressions(row.expr, copies))
+        for row in given.component_data_objects(pyo.Constraint)
+    )
+    model.cost = pmo.objective(replace_expressions(given.cost.expr, copies))
+    _, report = solved(model)
+    assert (report.method, len(report.decomposition.blocks)) == ("branch_and_price", 4)
+    assert pyo.value(model.cost) == pytest.approx(optimum(given))
 
 
 @pytest.mark.parametrize("gdp", ["bigm", "hull"])
