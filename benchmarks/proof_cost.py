@@ -17,10 +17,11 @@ import pyomo.environ as pyo
 import pyomo_dw
 import pyomo_dw.plugins.pipeline  # loaded here, so that the solve's time has no imports in it
 from pyomo_dw.clock import Clock
-from pyomo_dw.master.lagrangian import MasterRows
+from pyomo_dw.master.dual_bound import MasterRows
 from pyomo_dw.master.reformulation import Reformulation
-from pyomo_dw.pricing.choice import builtin_pricer
+from pyomo_dw.pricing.pricers.registry import builtin_pricer
 from pyomo_dw.pricing.protocol import Block, Request
+from pyomo_dw.structure.decomposition import compiled_of, split_of
 
 
 def main() -> None:
@@ -33,7 +34,7 @@ def main() -> None:
     options = {"method": "branch_and_price", "rel_gap": args.gap, "threads": args.threads}
     solver.solve(pyomo_dw.read_model(args.file), options=options)
     report = solver.report
-    compiled, split = report.decomposition._compiled, report.decomposition._split
+    compiled, split = compiled_of(report.decomposition), split_of(report.decomposition)
 
     form = Reformulation(compiled.problem, split, Clock(), True, 1.0)
     prices = [compiled.sign * report.prices[compiled.constraints[row]] for row in form.linking_rows]

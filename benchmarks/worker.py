@@ -25,7 +25,7 @@ def ours(job: Job) -> Prepared:
     from pyomo.gdp import Disjunct
 
     # The solver would otherwise import these two inside solve().
-    import pyomo_dw.model.reformulation
+    import pyomo_dw.model.disjunctions.conversion
     import pyomo_dw.plugins.pipeline
     from benchmarks.cases import Case
 

@@ -7,14 +7,12 @@ Importing the package registers the solver "dw" and the transformation "dw.refor
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pyomo.common import dependencies as _dependencies
-
 from pyomo_dw.errors import InputError
 from pyomo_dw.plugins import legacy as _legacy  # noqa: F401
 from pyomo_dw.plugins.transformation import reformulate as _reformulate  # noqa: F401
 
 if TYPE_CHECKING:
-    from pyomo_dw.model.files import read_model
+    from pyomo_dw.model.files.reader import read_model
     from pyomo_dw.report.summary import Report
     from pyomo_dw.structure.decomposition import Decomposition
     from pyomo_dw.structure.detection import detect
@@ -22,21 +20,18 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = ["Decomposition", "InputError", "Report", "detect", "read_model"]
 
-# Pyomo watches for `import scipy` and answers it by loading scipy.stats and more, which takes
-# longer than many solves. Unwatched, it still loads them as soon as it uses SciPy itself.
-getattr(_dependencies.DeferredImportCallbackFinder, "_callbacks", {}).pop("scipy", None)
-
 _HOMES = {
     "Decomposition": "structure.decomposition",
     "Report": "report.summary",
     "detect": "structure.detection",
-    "read_model": "model.files",
+    "read_model": "model.files.reader",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    import_module(f"{__name__}.model")  # loads SciPy the quick way
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

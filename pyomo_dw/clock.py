@@ -20,6 +20,8 @@ class Clock:
         self._start = time.perf_counter()
         self._limit = math.inf if time_limit is None else time_limit
         self._stopped = False
+        self.flag = bytearray(1)  # set with `stop`, for compiled code to poll
+        self.note: Callable[[str], object] = lambda text: None  # tells the user why it waits
         self.paused = False  # while set, `check` waits, which frees a core for other work
         self._interrupts: list[Callable[[], object]] = []
         self._lock = threading.Lock()
@@ -44,6 +46,7 @@ class Clock:
         """End the solve now, interrupting whatever is running."""
         with self._lock:
             self._stopped = True
+            self.flag[0] = 1
             for interrupt in self._interrupts:
                 interrupt()
 

@@ -9,8 +9,9 @@ from pathlib import Path
 import pyomo_dw
 
 PACKAGE = Path(pyomo_dw.__file__).parent
-LAYERS = ["errors", "clock", "model", "structure", "pricing", "master", "search", "report"]
-LAYERS += ["plugins", "__init__"]
+LAYERS = ["errors", "clock", "kernels", "model", "highs", "presolve", "structure", "pricing"]
+LAYERS += ["master", "search", "resolve", "driver", "report", "plugins", "__init__"]
+ARRAYS_ONLY = ("highs", "presolve", "pricing", "master", "search", "resolve", "driver")
 
 
 def imports(path):
@@ -33,7 +34,7 @@ def test_each_layer_imports_only_from_earlier_ones():
             top, *rest = name.split(".")
             # Only the plugins may ask the package itself, for its version.
             ours = top == "pyomo_dw" and (rest[0] if rest else "plugins") not in allowed
-            arrays_only = top == "pyomo" and layer in ("pricing", "master", "search")
+            arrays_only = top == "pyomo" and layer in ARRAYS_ONLY
             if ours or arrays_only or top in ("examples", "benchmarks", "tests"):
                 upstream.append(f"{path.relative_to(PACKAGE)} imports {name}")
     assert upstream == []
@@ -62,7 +63,7 @@ def test_every_export_exists():
 def test_a_solve_loads_no_more_of_scipy_than_it_needs():
     code = (
         "import sys, pyomo.environ as pyo, pyomo_dw\n"
-        "from tests.small_models import assignment\n"
+        "from tests.support.small_models import assignment\n"
         "pyo.SolverFactory('dw').solve(assignment(), method='branch_and_price')\n"
         "assert 'scipy.stats' not in sys.modules\n"
         "from pyomo.common.dependencies import scipy, scipy_available\n"

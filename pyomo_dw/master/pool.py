@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.model.problem import Bools, Ints
-from pyomo_dw.pricing.region import ranges
+from pyomo_dw.structure.region import ranges
 
 
 class Pool:

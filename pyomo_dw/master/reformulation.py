@@ -11,13 +11,13 @@ from scipy.sparse import csr_array
 from pyomo_dw.clock import Clock
 from pyomo_dw.master.covering import DemandRows
 from pyomo_dw.master.ordering import without_ordering_rows
-from pyomo_dw.master.propagation import Propagator, rounded_sides
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
+from pyomo_dw.presolve.propagation import Propagator, rounded_sides
+from pyomo_dw.pricing.pricers.recourse.pricer import first_stage
 from pyomo_dw.pricing.protocol import Block
-from pyomo_dw.pricing.recourse import first_stage
-from pyomo_dw.pricing.region import Layout, Region
 from pyomo_dw.structure.copies import copy_linking_variables
 from pyomo_dw.structure.identical import Group, identical_groups
+from pyomo_dw.structure.region import Layout, Region
 from pyomo_dw.structure.split import MASTER, Split
 
 
@@ -173,7 +173,7 @@ class Reformulation:
 def _groups(problem: Problem, split: Split, aggregate: bool) -> list[Group]:
     if not aggregate:
         return [Group(np.array([k]), cols[None]) for k, cols in enumerate(split.block_cols())]
-    # A ray in integer variables cannot be dealt out among the members of a group.
+    # A ray in integer variables cannot be disaggregated among the members of a group.
     endless = problem.integer & ~(np.isfinite(problem.lower) & np.isfinite(problem.upper))
     groups = []
     for group in identical_groups(problem, split):

@@ -15,14 +15,14 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from pyomo_dw.clock import Clock, Stopped
-from pyomo_dw.master.lagrangian import MasterRows
+from pyomo_dw.highs.solver import Outcome, Solver, SolverFailure
+from pyomo_dw.master.dual_bound import MasterRows
 from pyomo_dw.master.pool import Pool
 from pyomo_dw.master.reformulation import Reformulation
-from pyomo_dw.master.solution import Mix, Optimum, dense_rows
+from pyomo_dw.master.solution import MasterSolution, Optimum, dense_rows
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
-from pyomo_dw.pricing.highs import Outcome, Solver, SolverFailure
-from pyomo_dw.pricing.region import Region, ranges
 from pyomo_dw.pricing.rounds import Known
+from pyomo_dw.structure.region import Region, ranges
 
 _DUAL, _PRIMAL = 1, 4  # HiGHS's simplex strategies
 _STATUS = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], dtype=object)
@@ -309,7 +309,7 @@ class RestrictedMaster:
         values, duals = np.array(solution.col_value), np.array(solution.row_dual)
         weights = values[self._first :]
         used = np.flatnonzero((weights > 1e-10) & self.usable)
-        mix = Mix(
+        primal = MasterSolution(
             self.form,
             self.pool,
             self.region,
@@ -320,7 +320,7 @@ class RestrictedMaster:
         )
         violation = float(values[n : self._first].sum())
         value = violation if self.phase_one else self._lp.objective()
-        return Optimum(value, mix, self.rows.clip(duals[:m]), duals[m:], violation)
+        return Optimum(value, primal, self.rows.clip(duals[:m]), duals[m:], violation)
 
 
 def _price_scale(form: Reformulation) -> Floats:

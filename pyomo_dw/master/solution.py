@@ -11,11 +11,11 @@ from scipy.sparse import csr_array
 from pyomo_dw.master.pool import Pool
 from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints
-from pyomo_dw.pricing.region import Region
+from pyomo_dw.structure.region import Region
 
 
 @dataclass(eq=False)
-class Mix:
+class MasterSolution:
     """Master-only values, and weights on some of the pool's columns."""
 
     form: Reformulation
@@ -70,10 +70,10 @@ class Mix:
         found = [(weights[ks] @ points[ks], float(weights[ks].sum())) for ks in alike.values()]
         return sorted(((total / w + drift, w) for total, w in found), key=lambda item: -item[1])
 
-    def deal(self, rounding: bool = False) -> Floats:
+    def disaggregate(self, rounding: bool = False) -> Floats:
         """Values for all columns of the reformulation's problem.
 
-        A block by itself gets its mix. The members of a group get one assignment for each whole
+        A lone block gets its weighted columns. A group's members get one assignment for each whole
         unit of weight, and share the mean of what is left. With `rounding`, every block gets an
         assignment, the heaviest first.
         """
@@ -106,7 +106,7 @@ class Optimum:
     """The restricted master's optimum. Its value bounds nothing until pricing agrees."""
 
     value: float
-    mix: Mix
+    primal: MasterSolution
     prices: Floats  # per linking row, then per `SumBound` of the region
     convexity: Floats  # per part
     violation: float  # the artificial variables' sum

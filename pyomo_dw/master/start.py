@@ -8,13 +8,13 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.master.generation import ColumnGeneration, UnboundedRelaxation
-from pyomo_dw.master.lagrangian import Certificate, MasterRows
+from pyomo_dw.highs.solver import Outcome, Solver
+from pyomo_dw.master.column_generation import ColumnGeneration, UnboundedRelaxation
+from pyomo_dw.master.dual_bound import Certificate, MasterRows
 from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.master.restricted import RestrictedMaster
 from pyomo_dw.master.solution import Optimum
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.highs import Outcome, Solver
 from pyomo_dw.pricing.rounds import Pricing
 
 # With few prices to find and many large blocks, even the LP is quicker to decompose.

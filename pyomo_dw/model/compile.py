@@ -15,14 +15,14 @@ from pyomo_dw.errors import InputError
 from pyomo_dw.model import components, sos
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.draft import Draft
-from pyomo_dw.model.file_model import FileModel
+from pyomo_dw.model.files.file_model import FileModel
 from pyomo_dw.model.linear import read_linear
 from pyomo_dw.model.nonlinear import NonlinearRow, checker, extract_rows, refuse_nonlinear
 from pyomo_dw.model.problem import Bools, NonlinearRows, Problem
 from pyomo_dw.model.runtime import gc_paused
 
 if TYPE_CHECKING:
-    from pyomo_dw.model.reformulation import Reformulation
+    from pyomo_dw.model.disjunctions.conversion import Reformulation
 
 
 def compile_model(
@@ -40,7 +40,7 @@ def compile_model(
         components.the_objective(model)
         if not components.needs_reformulation(model):
             return _compile(model, None, nonlinear, clock)
-        from pyomo_dw.model.reformulation import Reformulation
+        from pyomo_dw.model.disjunctions.conversion import Reformulation
 
         copy = Reformulation(model, gdp, nonlinear, clock)
         compiled = _compile(copy.model, copy, nonlinear, clock)

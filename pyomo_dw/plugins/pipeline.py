@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_dw.clock import Clock, Stopped
+from pyomo_dw.driver import solve
 from pyomo_dw.model.compile import compile_model
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.components import the_objective
@@ -18,15 +19,14 @@ from pyomo_dw.plugins.loader import Loader
 from pyomo_dw.plugins.options import Config
 from pyomo_dw.plugins.pricers.setup import pricing_setup
 from pyomo_dw.plugins.transformation.reformulate import stored_start
+from pyomo_dw.report.diagnosis import diagnose
 from pyomo_dw.report.infeasibility import explain
 from pyomo_dw.report.log import Log
 from pyomo_dw.report.summary import Report, build_report, why_highs_finished
-from pyomo_dw.search.diagnosis import diagnose
-from pyomo_dw.search.memory import Memory
+from pyomo_dw.resolve.memory import Memory
 from pyomo_dw.search.result import Result, Status
 from pyomo_dw.search.settings import Settings
-from pyomo_dw.search.solve import solve
-from pyomo_dw.structure.decomposition import Decomposition
+from pyomo_dw.structure.decomposition import Decomposition, from_split, split_of
 from pyomo_dw.structure.detection import decompose
 from pyomo_dw.structure.split import Split
 
@@ -92,7 +92,7 @@ class Pipeline:
         assert self._compiled is not None
         if self._decomposition is None:
             self._decomposition = decompose(self._compiled, clock)
-        return self._decomposition._split
+        return split_of(self._decomposition)
 
     def _block_name(self, block: int) -> str:
         assert self._decomposition is not None
@@ -101,8 +101,8 @@ class Pipeline:
     def _adopt(self, split: Split | None) -> Decomposition:
         """The split that the search uses, which may be one remembered from an earlier solve."""
         assert self._compiled is not None
-        if self._decomposition is None or self._decomposition._split is not split:
-            self._decomposition = Decomposition._from_split(self._compiled, split)
+        if self._decomposition is None or split_of(self._decomposition) is not split:
+            self._decomposition = from_split(self._compiled, split)
         return self._decomposition
 
     def _report(self, result: Result, log: Log) -> Report:
@@ -113,7 +113,7 @@ class Pipeline:
                 result.notes.append(note)
                 log.note(note)
         # HiGHS can win the race before the search has even looked at the user's split.
-        split = result.split or (found._split if found and self._decomposes else None)
+        split = result.split or (split_of(found) if found and self._decomposes else None)
         decomposition = None if split is None else self._adopt(split)
         diagnosis = self._diagnose(decomposition) if result.status is Status.INFEASIBLE else []
         total = self._clock.elapsed()
@@ -127,7 +127,7 @@ class Pipeline:
             # HiGHS may have had its proof before there was a split, and blocks explain it best.
             if decomposition is None and self._decomposes:
                 decomposition = self._adopt(self._find_split(clock))
-            split = None if decomposition is None else decomposition._split
+            split = None if decomposition is None else split_of(decomposition)
             return explain(diagnose(compiled.problem, split, clock), compiled, decomposition)
         except (Stopped, KeyboardInterrupt):
             return []

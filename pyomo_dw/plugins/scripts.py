@@ -18,7 +18,7 @@ from pyomo.dataportal import DataPortal
 
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.components import check_model
-from pyomo_dw.model.files import read_model
+from pyomo_dw.model.files.reader import read_model
 
 _DATA_SUFFIXES = (".dat", ".json", ".yaml", ".yml")
 

@@ -20,7 +20,7 @@ from pyomo_dw.plugins.options import Config
 if TYPE_CHECKING:
     from pyomo_dw.plugins.loader import Loader
     from pyomo_dw.report.summary import Report
-    from pyomo_dw.search.memory import Memory
+    from pyomo_dw.resolve.memory import Memory
 
 DESCRIPTION = "Dantzig-Wolfe decomposition and branch-and-price on HiGHS"
 
@@ -90,13 +90,13 @@ class DantzigWolfe(SolverBase):
 
     def load_state(self, path: str | os.PathLike) -> None:
         """Have the next solve start from a saved state."""
-        from pyomo_dw.search.memory import Memory
+        from pyomo_dw.resolve.memory import Memory
 
         self._memory = Memory.load(path)
 
     def _run(self, model: Any, config: Config, clock: Clock, duals: bool) -> tuple[Report, Loader]:
         from pyomo_dw.plugins.pipeline import Pipeline
-        from pyomo_dw.search.memory import Memory
+        from pyomo_dw.resolve.memory import Memory
 
         self.report = None
         if config.state_file is not None and os.path.exists(config.state_file):

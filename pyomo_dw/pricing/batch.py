@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Bools, Floats, Ints
-from pyomo_dw.pricing.region import Region
+from pyomo_dw.structure.region import Region
 
 
 class Answers(NamedTuple):

@@ -11,8 +11,7 @@ import numpy as np
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints, Problem
-
-Pair = tuple[int, int]
+from pyomo_dw.structure.region import Pair
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,9 +18,9 @@ import numpy as np
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
+from pyomo_dw.highs.solver import SolverFailure
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.model.runtime import in_worker
-from pyomo_dw.pricing.highs import SolverFailure
 from pyomo_dw.pricing.protocol import Block, Priced, Pricer, Request
 
 _CONNECT = 3.0  # seconds for the scheduler to answer at the start

@@ -15,11 +15,11 @@ from scipy.sparse import csr_array, vstack
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.batch import Batch, sparse_rows
-from pyomo_dw.pricing.choice import BATCHES, builtin_pricer
-from pyomo_dw.pricing.knapsack import Knapsacks
-from pyomo_dw.pricing.milp import HighsPricer
+from pyomo_dw.pricing.pricers.general.milp import HighsPricer
+from pyomo_dw.pricing.pricers.packing.knapsack import Knapsacks
+from pyomo_dw.pricing.pricers.registry import BATCHES, builtin_pricer
 from pyomo_dw.pricing.protocol import Block, Priced, Pricer, PricerFactory, Request
-from pyomo_dw.pricing.region import Region
+from pyomo_dw.structure.region import Region
 
 _WORTH_A_THREAD = 1e-3  # work per call below which threads only queue for the GIL
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.problem import Ints
-from pyomo_dw.search.diagnosis import Diagnosis
+from pyomo_dw.report.diagnosis import Diagnosis
 from pyomo_dw.structure.decomposition import Decomposition
 from pyomo_dw.structure.naming import listed
 

@@ -6,7 +6,7 @@ import base64
 
 from pyomo_dw.report import plots
 from pyomo_dw.report.markup import bar_table, element
-from pyomo_dw.report.summary import Report
+from pyomo_dw.report.view import Solve
 from pyomo_dw.structure.decomposition import Decomposition
 
 _BLOCKS_SHOWN, _PRICES_SHOWN = 50, 200
@@ -31,7 +31,7 @@ td:first-child, th:first-child { color: #555; min-width: 6rem; }
 </style>"""
 
 
-def page(report: Report, title: str) -> str:
+def page(report: Solve, title: str) -> str:
     parts = [_HEAD, element("title", title), "</head><body>", element("h1", title)]
     parts.append(report._repr_html_())
     if plots.has_progress(report):
@@ -53,7 +53,7 @@ def _image(picture: plots.Picture, description: str) -> str:
     return f'<p><img alt="{description}" src="data:image/png;base64,{data}"></p>'
 
 
-def _block_times(report: Report, split: Decomposition) -> list[str]:
+def _block_times(report: Solve, split: Decomposition) -> list[str]:
     if not report.block_seconds:
         return []
     times = [(b.name, t) for b, t in zip(split.blocks, report.block_seconds, strict=True)]
@@ -64,7 +64,7 @@ def _block_times(report: Report, split: Decomposition) -> list[str]:
     ]
 
 
-def _prices(report: Report) -> list[str]:
+def _prices(report: Solve) -> list[str]:
     if not report.prices:
         return []
     prices = [(row.name, price) for row, price in report.prices.items()]

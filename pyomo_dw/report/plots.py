@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.structure.decomposition import Decomposition
+from pyomo_dw.structure.decomposition import Decomposition, compiled_of, split_of
 from pyomo_dw.structure.hints import stem
 from pyomo_dw.structure.split import MASTER, SHARED, Split
 
@@ -28,7 +28,7 @@ except ImportError:
     ) from None
 
 if TYPE_CHECKING:
-    from pyomo_dw.report.summary import Report
+    from pyomo_dw.report.view import Solve
 
 _COLOURS = to_rgba_array(
     ["#4477aa", "#ee7733", "#228833", "#cc3355", "#22aacc", "#aa3377", "#bb9922", "#6655cc"]
@@ -62,7 +62,7 @@ class Picture(Figure):
 
 def matrix(decomposition: Decomposition) -> Picture:
     """The nonzeros as written and as reordered: blocks in colour, what links them in black."""
-    entries, split = decomposition._compiled.problem.matrix.tocoo(), decomposition._split
+    entries, split = compiled_of(decomposition).problem.matrix.tocoo(), split_of(decomposition)
     n_rows, n_cols = entries.shape
     picture = Picture(10, 5.3) if split else Picture(6, 6)
     picture.suptitle(decomposition.summary(), wrap=True, **_PLAIN)
@@ -151,7 +151,7 @@ def _colours(blocks: Ints) -> Floats:
 
 def block_graph(decomposition: Decomposition) -> Picture:
     """Blocks joined to the constraints and variables that link them; many are folded into few."""
-    split = decomposition._split
+    split = split_of(decomposition)
     if split is None:
         raise InputError(f"There is no block graph to draw: {decomposition.summary()}.")
     block_node, blocks = _fold([block.name for block in decomposition.blocks], _MOST_BLOCKS)
@@ -184,7 +184,7 @@ def _links(
     decomposition: Decomposition, split: Split, block_node: Ints, n_nodes: int
 ) -> tuple[list[str], Floats]:
     """The nodes for linking rows and variables, and the nonzeros of each in each block node."""
-    compiled = decomposition._compiled
+    compiled = compiled_of(decomposition)
     entries, rows = compiled.problem.matrix, split.linking_rows
     cols = np.flatnonzero(split.col_block == SHARED)
     row_names, col_names = compiled.row_names(), compiled.col_names()
@@ -225,11 +225,11 @@ def _label(name: str) -> str:
 # Progress
 
 
-def has_progress(report: Report) -> bool:
+def has_progress(report: Solve) -> bool:
     return any(math.isfinite(s.objective) or math.isfinite(s.bound) for s in report.history)
 
 
-def progress(report: Report) -> Picture:
+def progress(report: Solve) -> Picture:
     """Bound and incumbent over time, and the gap between them."""
     steps = np.array([step[:4] for step in report.history]).reshape(-1, 4)
     times, objectives, bounds, gaps = np.where(np.isfinite(steps), steps, np.nan).T

@@ -15,7 +15,7 @@ from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
 from pyomo_dw.report import markup
 from pyomo_dw.search.result import Result, Status, Step, relative_gap
-from pyomo_dw.structure.decomposition import Decomposition
+from pyomo_dw.structure.decomposition import Decomposition, compiled_of, split_of
 
 _JSON_VERSION = 1
 
@@ -107,9 +107,13 @@ def build_report(
 ) -> Report:
     """This is where the user's sense is put back."""
     prices = ComponentMap()
-    if decomposition is not None and decomposition._split and result.prices is not None:
-        rows = decomposition._split.linking_rows
-        prices = by_constraint(decomposition._compiled, result.prices, rows)
+    if (
+        decomposition is not None
+        and (split := split_of(decomposition))
+        and result.prices is not None
+    ):
+        rows = split.linking_rows
+        prices = by_constraint(compiled_of(decomposition), result.prices, rows)
     gap = relative_gap(result.objective, result.bound)
     if abs(result.objective) <= TOLERANCE and result.objective - result.bound <= TOLERANCE:
         gap = min(gap, result.objective - result.bound)  # a share of zero means nothing
@@ -149,7 +153,7 @@ def by_constraint(compiled: Compiled, duals: Floats, rows: Ints) -> ComponentMap
 
 def why_highs_finished(result: Result, found: Decomposition | None, sign: int) -> list[str]:
     """Why decomposition did not help, where HiGHS alone gave the answer."""
-    if found is not None and found._split is None:
+    if found is not None and split_of(found) is None:
         return [f"Decomposition does not help: {found._origin}."]
     if result.status is not Status.OPTIMAL:
         return []

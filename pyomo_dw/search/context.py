@@ -10,15 +10,15 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.master.generation import ColumnGeneration
-from pyomo_dw.master.lagrangian import Certificate
+from pyomo_dw.highs.solver import Outcome, Solver
+from pyomo_dw.master.column_generation import ColumnGeneration
+from pyomo_dw.master.dual_bound import Certificate
 from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.master.restricted import RestrictedMaster
 from pyomo_dw.master.solution import Optimum
 from pyomo_dw.master.start import relaxation_prices
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
 from pyomo_dw.pricing.batch import sparse_rows
-from pyomo_dw.pricing.highs import Outcome, Solver
 from pyomo_dw.pricing.rounds import Pricing
 from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.progress import Progress
@@ -171,6 +171,6 @@ class NodeGoal:
         pass
 
     def inspect(self, optimum: Optimum, settled: bool) -> None:
-        context, mix = self.context, optimum.mix
-        if not settled and optimum.value < context.progress.objective and mix.is_integral:
-            context.offer(mix.deal())
+        context, primal = self.context, optimum.primal
+        if not settled and optimum.value < context.progress.objective and primal.is_integral:
+            context.offer(primal.disaggregate())

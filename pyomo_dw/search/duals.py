@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_dw.clock import Clock
+from pyomo_dw.highs.solver import Outcome, Solver
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.highs import Outcome, Solver
 from pyomo_dw.search.context import Context
 
 

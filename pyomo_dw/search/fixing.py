@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from pyomo_dw.master.lagrangian import Certificate
-from pyomo_dw.pricing.region import Region
+from pyomo_dw.master.dual_bound import Certificate
 from pyomo_dw.search.context import Context
+from pyomo_dw.structure.region import Region
 
 
 def fix(context: Context, region: Region, certificate: Certificate) -> Region | None:

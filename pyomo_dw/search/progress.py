@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import TOLERANCE, Floats, Problem
-from pyomo_dw.pricing.packing import common_step
+from pyomo_dw.pricing.pricers.packing.recognition import common_step
 from pyomo_dw.search.result import Listener, Step, relative_gap
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.structure.split import Split

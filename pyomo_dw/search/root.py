@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyomo_dw.master.generation import Relaxation
+from pyomo_dw.master.column_generation import Relaxation
 from pyomo_dw.master.solution import Optimum
 from pyomo_dw.search.context import Context, NodeGoal
 from pyomo_dw.search.heuristics.master_mip import master_mip
@@ -31,7 +31,7 @@ class RootGoal(NodeGoal):
         if settled and len(context.master.pool) > self._columns_tried:
             # A better incumbent may make the costly round needless, or let it stop sooner.
             self._columns_tried = len(context.master.pool)
-            context.polish(optimum.mix.deal(rounding=True))
+            context.polish(optimum.primal.disaggregate(rounding=True))
             if context.work >= self._next_rounding and not context.progress.is_settled():
                 before = context.work
                 master_mip(context, optimum, nodes=200)

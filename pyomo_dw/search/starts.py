@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_dw.clock import Clock
+from pyomo_dw.highs.solver import LEAN_MIP, Solver
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.highs import LEAN_MIP, Solver
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.progress import Progress

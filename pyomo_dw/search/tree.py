@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_dw.master.generation import Relaxation
-from pyomo_dw.master.lagrangian import Certificate
+from pyomo_dw.master.column_generation import Relaxation
+from pyomo_dw.master.dual_bound import Certificate
 from pyomo_dw.master.restricted import Snapshot
 from pyomo_dw.master.solution import Optimum
-from pyomo_dw.pricing.region import Region
 from pyomo_dw.search.branching.candidate import Candidate
 from pyomo_dw.search.branching.selection import Pseudocosts, candidates, select
 from pyomo_dw.search.context import Context, NodeGoal
@@ -21,6 +20,7 @@ from pyomo_dw.search.fixing import fix
 from pyomo_dw.search.heuristics.schedule import Schedule
 from pyomo_dw.search.result import Status
 from pyomo_dw.search.root import solve_root
+from pyomo_dw.structure.region import Region
 
 _SAFE_DEPTH = 6
 
@@ -98,7 +98,7 @@ class Tree:
             if region is None:
                 return
             cutoff = self._progress.cutoff()
-            survives = region is master.region or optimum.mix.lies_in(region)
+            survives = region is master.region or optimum.primal.lies_in(region)
             if survives and (optimum.value < cutoff or relaxation.stalled):
                 found = self._candidates(optimum, depth)
                 if found:
@@ -106,7 +106,7 @@ class Tree:
                     return
                 if self._progress.cutoff() == cutoff:
                     break
-            # Fixing cut the mix off, or a new incumbent has put the node within reach of pruning.
+            # Fixing cut the master solution off, or a new incumbent may prune the node.
             if region is not master.region:
                 master.narrow(region)
             goal = NodeGoal(context)
@@ -121,15 +121,15 @@ class Tree:
         return None if relaxation.stalled and optimum.value >= cutoff else optimum
 
     def _candidates(self, optimum: Optimum, depth: int) -> list[Candidate]:
-        """None are needed once the mix has yielded a solution as good as itself."""
-        found = candidates(optimum.mix, depth)
-        if found and not optimum.mix.is_integral:
+        """None are needed once the master solution has yielded a solution as good as itself."""
+        found = candidates(optimum.primal, depth)
+        if found and not optimum.primal.is_integral:
             return found
-        self._context.polish(optimum.mix.deal(rounding=True))
+        self._context.polish(optimum.primal.disaggregate(rounding=True))
         if optimum.value >= self._progress.cutoff():
             return []
         # A weight too small to count as fractional can still leak through a big-M row.
-        return found or candidates(optimum.mix, depth, tolerance=1e-11)
+        return found or candidates(optimum.primal, depth, tolerance=1e-11)
 
     def _branch(
         self,

@@ -12,7 +12,7 @@ from pyomo.core.base.label import cpxlp_label_from_name
 
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.compiled import Compiled
-from pyomo_dw.model.text import read_text
+from pyomo_dw.model.files.text import read_text
 from pyomo_dw.structure.manual import checked
 from pyomo_dw.structure.split import MASTER, SHARED, Split
 

@@ -67,11 +67,6 @@ class Decomposition:
         self._candidates = candidates[: 1 + _RUNNERS_UP]
 
     @classmethod
-    def _from_split(cls, compiled: Compiled, split: Split | None) -> Decomposition:
-        """Wrap a split of `compiled.problem`."""
-        return cls(compiled, split, "" if split else "none was found")
-
-    @classmethod
     def from_linking_constraints(
         cls, model: Any, constraints: Any, variables: Any = ()
     ) -> Decomposition:
@@ -184,7 +179,7 @@ class Decomposition:
         """Where no split was thought useful, the best of them all the same."""
         if not self._candidates:
             return None
-        return self._from_split(self._compiled, self._candidates[0].split)
+        return from_split(self._compiled, self._candidates[0].split)
 
     def _sections(self) -> list[tuple[str, list[str]]]:
         """The explanation, as headings with their items."""
@@ -232,6 +227,21 @@ class Decomposition:
         verdict = candidate.flaw or f"scores {candidate.score / best:.2g} of the best"
         line = naming.summary(self._compiled, candidate.split)
         return f"{line}, by {links}: {verdict}" if links else f"{line}: {verdict}"
+
+
+# The other packages work on the arrays behind a decomposition, which users never see.
+
+
+def from_split(compiled: Compiled, split: Split | None) -> Decomposition:
+    return Decomposition(compiled, split, "" if split else "none was found")
+
+
+def split_of(decomposition: Decomposition) -> Split | None:
+    return decomposition._split
+
+
+def compiled_of(decomposition: Decomposition) -> Compiled:
+    return decomposition._compiled
 
 
 def _owners(compiled: Compiled) -> list[Any]:

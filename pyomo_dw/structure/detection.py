@@ -12,7 +12,7 @@ from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.problem import Ints, Problem
 from pyomo_dw.structure import decfile, manual
 from pyomo_dw.structure.coupling import Coupling, Cut
-from pyomo_dw.structure.decomposition import Decomposition, compiled_model
+from pyomo_dw.structure.decomposition import Decomposition, compiled_model, compiled_of, split_of
 from pyomo_dw.structure.detectors import (
     bottlenecks,
     classes,
@@ -68,8 +68,8 @@ def decompose(
             "decomposition must be a Decomposition or the path of a .dec file, "
             f"not a {type(given).__name__}"
         )
-    if given is not None and given._split is not None:
-        carried = manual.carried_over(given._compiled, given._split, compiled)
+    if given is not None and (split := split_of(given)) is not None:
+        carried = manual.carried_over(compiled_of(given), split, compiled)
         return Decomposition(compiled, carried, given._origin)
     ranked = _ranked(compiled.problem, clock or Clock(), compiled.bundle, Hints(compiled))
     split = _choice(compiled.problem, ranked)

@@ -22,8 +22,8 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
+from pyomo_dw.highs.solver import Outcome
 from pyomo_dw.plugins.pricers.thread import in_turn
-from pyomo_dw.pricing.highs import Outcome
 
 _LINEAR = ("cbc", "glpk", "highs")
 # Other solvers may report a bound too, but it holds for convex problems alone.

@@ -20,7 +20,8 @@ from pyomo_dw.model.problem import TOLERANCE, Floats
 from pyomo_dw.plugins.pricers.proof import beats, combined, is_proved, least_cost
 from pyomo_dw.plugins.pricers.solver import local_rows
 from pyomo_dw.plugins.pricers.thread import in_turn
-from pyomo_dw.pricing.protocol import Block, Pair, Priced, Pricer, Request
+from pyomo_dw.pricing.protocol import Block, Priced, Pricer, Request
+from pyomo_dw.structure.region import Pair
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,8 +54,8 @@ class _Pricers:
     def __init__(
         self, compiled: Compiled, solver: Any, function: Any, block_name: Callable[[int], str]
     ) -> None:
+        from pyomo_dw.plugins.pricers.assignment import Choice
         from pyomo_dw.plugins.pricers.backend import Backend
-        from pyomo_dw.plugins.pricers.choice import Choice
         from pyomo_dw.plugins.pricers.thread import refuse_nesting
 
         if solver is not None or function is not None:

@@ -12,11 +12,11 @@ import pyomo.environ as pyo
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
+from pyomo_dw.highs.solver import Outcome
 from pyomo_dw.model.nonlinear import NonlinearRow, checker
 from pyomo_dw.model.problem import Floats, NonlinearRows
 from pyomo_dw.plugins.pricers.backend import Answer, Backend, run
 from pyomo_dw.plugins.pricers.proof import beats, combined, is_proved, least_cost
-from pyomo_dw.pricing.highs import Outcome
 from pyomo_dw.pricing.protocol import Block, Priced, Pricer, Request
 
 _BOX = 1e2, 1e9  # the first and the widest bound put on an unbounded nonlinear block

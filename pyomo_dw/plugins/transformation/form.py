@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints, Problem
 from pyomo_dw.structure.copies import copy_linking_variables
-from pyomo_dw.structure.decomposition import Decomposition
+from pyomo_dw.structure.decomposition import Decomposition, compiled_of, split_of
 from pyomo_dw.structure.split import MASTER
 
 _DUAL_TOLERANCE = 1e-7  # what LP solvers leave on a reduced cost that should be zero
@@ -28,12 +28,11 @@ class Form:
     """A model as it was when it was transformed, each linking variable copied into its blocks."""
 
     def __init__(self, decomposition: Decomposition) -> None:
-        assert decomposition._split is not None
-        self.compiled = compiled = decomposition._compiled
+        given = split_of(decomposition)
+        assert given is not None
+        self.compiled = compiled = compiled_of(decomposition)
         self.sign = compiled.sign
-        self.problem, split, self.source = copy_linking_variables(
-            compiled.problem, decomposition._split
-        )
+        self.problem, split, self.source = copy_linking_variables(compiled.problem, given)
         names = compiled.col_names()
         self.col_names = [names[j] for j in self.source]
         copies = range(compiled.problem.n_cols, self.problem.n_cols)
@@ -110,7 +109,7 @@ class Form:
 
     def carry_over(self, columns: list[Column], onto: Decomposition) -> list[tuple[int, Floats]]:
         """The points, for a later state of the model. The search drops those that no longer fit."""
-        compiled, split = onto._compiled, onto._split
+        compiled, split = compiled_of(onto), split_of(onto)
         if not columns or split is None:
             return []
         col_of = {name: j for j, name in enumerate(compiled.col_names())}

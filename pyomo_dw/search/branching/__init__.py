@@ -1,1 +1,1 @@
-"""Branching rules. Each maps a fractional mix to candidates; `selection` picks among them."""
+"""Branching rules. Each maps a master solution to candidates; `selection` picks among them."""

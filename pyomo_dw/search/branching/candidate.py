@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.region import Region
+from pyomo_dw.structure.region import Region
 
 MOST_CANDIDATES = 300
 
@@ -16,7 +16,9 @@ MOST_CANDIDATES = 300
 class Candidate(NamedTuple):
     key: Hashable  # the same decision has the same key at every node
     kind: Hashable  # decisions of one kind are expected to do about equally well
-    fraction: float  # how far the down branch moves the mix; the up branch moves it 1 - this
+    fraction: (
+        float  # how far the down branch moves the master solution; the up branch moves it 1 - this
+    )
     child: Callable[[Region, bool], Region]  # given the node's region, and True for up
 
 

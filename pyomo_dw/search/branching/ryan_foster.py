@@ -11,21 +11,20 @@ from functools import partial
 import numpy as np
 from scipy.sparse import diags_array, triu
 
-from pyomo_dw.master.solution import Mix
-from pyomo_dw.pricing.protocol import Pair
-from pyomo_dw.pricing.region import Region
+from pyomo_dw.master.solution import MasterSolution
 from pyomo_dw.search.branching.candidate import Candidate, most_fractional
+from pyomo_dw.structure.region import Pair, Region
 
 
-def candidates(mix: Mix, tolerance: float) -> list[Candidate]:
-    form, layout = mix.form, mix.form.root.layout
+def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
+    form, layout = primal.form, primal.form.root.layout
     # Pairs would cost a block with general integers its dynamic program; bounds do not.
     is_binary = np.append(layout.total(form.integer & (form.root.upper > 1)) == 0, False)
     items = np.flatnonzero(form.is_single_use & (layout.multiplicity > 1) & is_binary[layout.part])
     if not len(items):
         return []
-    holds = mix.columns[:, items]
-    weighted = diags_array(mix.weights) @ holds
+    holds = primal.columns[:, items]
+    weighted = diags_array(primal.weights) @ holds
     pairs, alone = triu(holds.T @ weighted, 1).tocoo(), weighted.sum(axis=0)
     # The up branch must cut something off too, so one of the two has to occur by itself.
     apart = np.maximum(alone[pairs.row], alone[pairs.col]) - pairs.data

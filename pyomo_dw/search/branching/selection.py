@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 
-from pyomo_dw.master.solution import Mix, Optimum
+from pyomo_dw.master.solution import MasterSolution, Optimum
 from pyomo_dw.model.problem import TOLERANCE
-from pyomo_dw.pricing.region import Region
 from pyomo_dw.search.branching import continuous, ryan_foster, splitting, variables
 from pyomo_dw.search.branching.candidate import Candidate
 from pyomo_dw.search.context import Context
+from pyomo_dw.structure.region import Region
 
 # The first rule with a candidate branches. `variables` and `splitting` together are complete.
 _RULES = (variables.candidates, ryan_foster.candidates, splitting.candidates, continuous.spatial)
@@ -21,13 +21,13 @@ _PROBE_ITERATIONS = 30
 _RELIABLE = 2  # observations of each branch
 
 
-def candidates(mix: Mix, depth: int, tolerance: float = TOLERANCE) -> list[Candidate]:
+def candidates(primal: MasterSolution, depth: int, tolerance: float = TOLERANCE) -> list[Candidate]:
     rules = (continuous.resources, *_RULES) if depth < _RESOURCE_DEPTH else _RULES
-    return next((found for rule in rules if (found := rule(mix, tolerance))), [])
+    return next((found for rule in rules if (found := rule(primal, tolerance))), [])
 
 
 class Pseudocosts:
-    """The mean rise of the bound per unit that a decision moved the mix."""
+    """The mean rise of the bound per unit that a decision moved the master solution."""
 
     def __init__(self) -> None:
         self._seen: dict[tuple[Hashable, bool], tuple[float, int]] = {}

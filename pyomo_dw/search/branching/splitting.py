@@ -12,28 +12,28 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_dw.master.solution import Mix
-from pyomo_dw.pricing.region import Region
+from pyomo_dw.master.solution import MasterSolution
 from pyomo_dw.search.branching.candidate import Candidate, bound_child
+from pyomo_dw.structure.region import Region
 
 
-def candidates(mix: Mix, tolerance: float) -> list[Candidate]:
-    layout = mix.region.layout
-    grouped = mix.form.root.layout.count[layout.group] > 1
+def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
+    layout = primal.region.layout
+    grouped = primal.form.root.layout.count[layout.group] > 1
     found = []
-    for part in np.flatnonzero(grouped & ~mix.region.is_fixed).tolist():
-        if any(abs(w - round(w)) > tolerance for _, w in mix.assignments(part)):
-            found += _of_part(mix, part)
+    for part in np.flatnonzero(grouped & ~primal.region.is_fixed).tolist():
+        if any(abs(w - round(w)) > tolerance for _, w in primal.assignments(part)):
+            found += _of_part(primal, part)
     fractional = [c for c in found if 1e-6 < c.fraction < 1 - 1e-6]
     return fractional or [c._replace(fraction=0.5) for c in found]
 
 
-def _of_part(mix: Mix, part: int) -> list[Candidate]:
-    layout = mix.region.layout
-    points, weights, is_ray = mix.dense(part)
+def _of_part(primal: MasterSolution, part: int) -> list[Candidate]:
+    layout = primal.region.layout
+    points, weights, is_ray = primal.dense(part)
     points, weights, compact = points[~is_ray], weights[~is_ray], layout.compact[layout.span(part)]
     found = []
-    for j in np.flatnonzero(mix.form.integer[compact] & (np.ptp(points, axis=0) > 0.5)).tolist():
+    for j in np.flatnonzero(primal.form.integer[compact] & (np.ptp(points, axis=0) > 0.5)).tolist():
         thresholds = np.unique(points[:, j])[1:]
         counts = weights @ (points[:, [j]] >= thresholds)
         best = int(np.argmax(np.abs(counts - np.round(counts))))

@@ -8,14 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_dw.master.solution import Mix
-from pyomo_dw.pricing.region import Region, SumBound
+from pyomo_dw.master.solution import MasterSolution
 from pyomo_dw.search.branching.candidate import Candidate, bound_child, most_fractional
+from pyomo_dw.structure.region import Region, SumBound
 
 
-def candidates(mix: Mix, tolerance: float) -> list[Candidate]:
-    form, layout = mix.form, mix.region.layout
-    totals = np.bincount(layout.compact, mix.totals).astype(float)
+def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
+    form, layout = primal.form, primal.region.layout
+    totals = np.bincount(layout.compact, primal.totals).astype(float)
     grouped = form.root.layout.multiplicity > 1
     # A sum with no cost, such as an item's surplus, can move without the bound noticing.
     eligible = form.integer & (~grouped | (form.cost != 0))
@@ -26,7 +26,7 @@ def candidates(mix: Mix, tolerance: float) -> list[Candidate]:
         below = math.floor(totals[j])
         if grouped[j] and abs(totals[j] - round(totals[j])) <= 1e-5:
             continue  # a master row holds only to the LP's tolerance
-        if grouped[j] or mix.region.lower[j] <= below < mix.region.upper[j]:
+        if grouped[j] or primal.region.lower[j] <= below < primal.region.upper[j]:
             child = partial(_sum_child if grouped[j] else bound_child, j, below, below + 1)
             found.append(Candidate(j, form.kinds[j], totals[j] - below, child))
     return found

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_dw.highs.solver import Outcome, Solver
 from pyomo_dw.model.problem import Bools, Floats, Problem
-from pyomo_dw.pricing.highs import Outcome, Solver
 
 _PASSES = 3
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_dw.master.generation import Relaxation
+from pyomo_dw.master.column_generation import Relaxation
 from pyomo_dw.master.restricted import Snapshot
-from pyomo_dw.master.solution import Mix, assignment_classes, dense_rows
+from pyomo_dw.master.solution import MasterSolution, assignment_classes, dense_rows
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.region import Region, ranges
 from pyomo_dw.search.context import Context, NodeGoal
 from pyomo_dw.search.heuristics.sub_mip import sub_mip
+from pyomo_dw.structure.region import Region, ranges
 
 _WHOLE = 1.0 - 1e-6
 
@@ -29,7 +29,7 @@ class _DiveGoal(NodeGoal):
 @dataclass(eq=False)
 class _State:
     relaxation: Relaxation
-    mix: Mix
+    primal: MasterSolution
     start: Snapshot | None
     tabu: frozenset[int]  # columns that an earlier branch has tried
 
@@ -40,7 +40,7 @@ def dive(context: Context, relaxation: Relaxation, discrepancies: int, work: flo
     deadline, floor = context.work + work, relaxation.bound
     abandon = deadline + 2.0 * work
     state: _State | None = _State(
-        relaxation, relaxation.optimum.mix, context.master.snapshot(), frozenset()
+        relaxation, relaxation.optimum.primal, context.master.snapshot(), frozenset()
     )
     alternatives: list[_State] = []
     while state is not None and floor < context.progress.cutoff():
@@ -51,21 +51,21 @@ def dive(context: Context, relaxation: Relaxation, discrepancies: int, work: flo
         if state is None and alternatives and context.work < deadline:
             # A failure is undone where it happened; with a solution in hand, early choices matter.
             state = alternatives.pop(-1 if context.progress.x is None else 0)
-            context.master.load(state.mix.region, state.start)
+            context.master.load(state.primal.region, state.start)
 
 
 def _descend(
     context: Context, state: _State, alternatives: list[_State], discrepancies: int
 ) -> _State | None:
-    mix, master = state.mix, context.master
-    chosen, members = _choose(context, mix, state.tabu)
+    primal, master = state.primal, context.master
+    chosen, members = _choose(context, primal, state.tabu)
     if not len(chosen):
         _finish(context, state.relaxation)
         return None
-    if len(state.tabu) < discrepancies and mix.weights[chosen[-1]] < _WHOLE:
-        tabu = state.tabu | {int(mix.ids[chosen[-1]])}
-        alternatives.append(_State(state.relaxation, mix, state.start, tabu))
-    region = context.form.propagate(_fixed(context, mix, chosen, members))
+    if len(state.tabu) < discrepancies and primal.weights[chosen[-1]] < _WHOLE:
+        tabu = state.tabu | {int(primal.ids[chosen[-1]])}
+        alternatives.append(_State(state.relaxation, primal, state.start, tabu))
+    region = context.form.propagate(_fixed(context, primal, chosen, members))
     if region is None:
         return None
     master.narrow(region)
@@ -76,45 +76,45 @@ def _descend(
     )
     if relaxation.optimum is None or relaxation.optimum.value >= context.progress.cutoff():
         return None
-    return _State(relaxation, relaxation.optimum.mix, master.snapshot(), state.tabu)
+    return _State(relaxation, relaxation.optimum.primal, master.snapshot(), state.tabu)
 
 
-def _choose(context: Context, mix: Mix, tabu: frozenset[int]) -> tuple[Ints, Ints]:
-    """Positions in the mix whose integer values to fix, and for how many members each."""
-    region, layout, form = mix.region, mix.region.layout, context.form
+def _choose(context: Context, primal: MasterSolution, tabu: frozenset[int]) -> tuple[Ints, Ints]:
+    """Positions in `primal` whose integer values to fix, and for how many members each."""
+    region, layout, form = primal.region, primal.region.layout, context.form
     undecided = layout.total((region.lower < region.upper) & form.integer[layout.compact]) > 0
-    points = np.flatnonzero(undecided[mix.parts] & ~mix.pool.is_ray[mix.ids])
-    first, classes = assignment_classes(form, mix.columns[points], mix.parts[points])
-    weights, first = np.bincount(classes, mix.weights[points], len(first)), points[first]
+    points = np.flatnonzero(undecided[primal.parts] & ~primal.pool.is_ray[primal.ids])
+    first, classes = assignment_classes(form, primal.columns[points], primal.parts[points])
+    weights, first = np.bincount(classes, primal.weights[points], len(first)), points[first]
     if (np.abs(weights - np.round(weights)) < 1 - _WHOLE).all():
         return first[:0], first[:0]
     # Leaving a block idle decides little and closes many doors, so that comes last.
-    allowed = ~np.isin(mix.ids[first], list(tabu))
-    busy = allowed & (mix.columns[first] @ form.integer_hash != 0)
+    allowed = ~np.isin(primal.ids[first], list(tabu))
+    busy = allowed & (primal.columns[first] @ form.integer_hash != 0)
     allowed = busy if busy.any() else allowed
     whole = np.flatnonzero(allowed & (weights >= _WHOLE))
     if len(whole):
         return first[whole], np.floor(weights[whole] + 1e-3).astype(int)
     order = np.flatnonzero(allowed)[np.argsort(-weights[allowed], kind="stable")]
     # With many blocks to go, take several that are nearly decided at once.
-    several = order[: len(np.unique(mix.parts[first[weights < _WHOLE]])) // 8]
+    several = order[: len(np.unique(primal.parts[first[weights < _WHOLE]])) // 8]
     several = several[weights[several] > 0.7]
     picked = several[::-1] if len(several) else order[:1]
     return first[picked], np.ones(len(picked), dtype=int)
 
 
-def _fixed(context: Context, mix: Mix, chosen: Ints, members: Ints) -> Region:
+def _fixed(context: Context, primal: MasterSolution, chosen: Ints, members: Ints) -> Region:
     """The region with those choices made, as far as they leave no surplus in a demand row."""
-    form, region, parts = context.form, mix.region, list[int]()
+    form, region, parts = context.form, primal.region, list[int]()
     settled = np.where(form.integer[region.layout.compact], np.maximum(region.lower, 0.0), 0.0)
     unmet = form.demand.unmet(
         form.linking @ np.bincount(region.layout.compact, settled * region.layout.multiplicity)
     )
     values: list[Floats] = []
     for position, count in zip(chosen.tolist(), members.tolist(), strict=True):
-        part, layout = mix.parts[position], region.layout
+        part, layout = primal.parts[position], region.layout
         span = layout.span(layout.group[part])
-        point = dense_rows(mix.columns, np.array([position]), span)[0]
+        point = dense_rows(primal.columns, np.array([position]), span)[0]
         step = np.zeros(len(form.cost))
         step[span] = np.maximum(point - settled[layout.span(part)], 0.0)
         use = np.abs(form.linking @ step)
@@ -134,7 +134,7 @@ def _fixed(context: Context, mix: Mix, chosen: Ints, members: Ints) -> Region:
 def _finish(context: Context, relaxation: Relaxation) -> None:
     optimum = relaxation.optimum
     assert optimum is not None
-    if optimum.mix.is_integral:
-        context.polish(optimum.mix.deal(rounding=True))
-    elif context.form.integer[: len(optimum.mix.master_only)].any():
+    if optimum.primal.is_integral:
+        context.polish(optimum.primal.disaggregate(rounding=True))
+    elif context.form.integer[: len(optimum.primal.master_only)].any():
         sub_mip(context, optimum, nodes=100)  # only master variables are still fractional

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import block_array, csr_array, eye_array
 
-from pyomo_dw.master.solution import Mix, Optimum, assignment_classes
+from pyomo_dw.highs.solver import LEAN_MIP, Solver
+from pyomo_dw.master.solution import MasterSolution, Optimum, assignment_classes
 from pyomo_dw.model.problem import Ints, Problem
-from pyomo_dw.pricing.highs import LEAN_MIP, Solver
 from pyomo_dw.search.context import Context
 
 _POLISHED = 3  # of the MIP's improving solutions, the last few
@@ -31,7 +31,7 @@ def master_mip(context: Context, optimum: Optimum, nodes: int, columns: int | No
     for values in [] if best is None else [best, *earlier]:
         weights = values[n : n + len(ids)]
         used = weights > 1e-9
-        mix = Mix(
+        primal = MasterSolution(
             context.form,
             master.pool,
             master.region,
@@ -40,7 +40,7 @@ def master_mip(context: Context, optimum: Optimum, nodes: int, columns: int | No
             parts[used],
             weights[used],
         )
-        context.polish(mix.deal(rounding=True))
+        context.polish(primal.disaggregate(rounding=True))
 
 
 def _promising(context: Context, optimum: Optimum, most: int) -> tuple[Ints, Ints]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pyomo_dw.master.generation import Relaxation
+from pyomo_dw.master.column_generation import Relaxation
 from pyomo_dw.master.solution import Optimum
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.heuristics.diving import dive
@@ -26,7 +26,7 @@ class _Heuristic:
 class Schedule:
     def __init__(self, context: Context) -> None:
         self._context = c = context
-        rounding = _Heuristic(lambda _, lp: c.polish(lp.mix.deal(rounding=True)))
+        rounding = _Heuristic(lambda _, lp: c.polish(lp.primal.disaggregate(rounding=True)))
         around = _Heuristic(lambda _, lp: sub_mip(c, lp, nodes=200))
         # Among identical blocks the root's bound is often exact, and a solution is all that lacks.
         patience = 5.0 if c.form.is_aggregated else 1.0

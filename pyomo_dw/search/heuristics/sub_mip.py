@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_dw.highs.solver import LEAN_MIP, Solver
 from pyomo_dw.master.solution import Optimum
 from pyomo_dw.model.problem import TOLERANCE
-from pyomo_dw.pricing.highs import LEAN_MIP, Solver
 from pyomo_dw.search.context import Context
 
 _MOST_FREE = 0.6  # of the integers; with more, the sub-MIP is as hard as the problem
@@ -16,11 +16,11 @@ _MOST_FREE_COUNT = 1_500
 
 
 def sub_mip(context: Context, optimum: Optimum, nodes: int) -> None:
-    """Keep each integer between its value in the mix and, where comparable, in the incumbent."""
+    """Keep each integer between its value in the master and, where comparable, in the incumbent."""
     progress, problem = context.progress, context.progress.problem
     if problem.nonlinear is not None:
         return
-    x = optimum.mix.deal()
+    x = optimum.primal.disaggregate()
     context.form.put_in_order(x)
     x = x[: problem.n_cols]
     low, high = np.floor(x + TOLERANCE), np.ceil(x - TOLERANCE)

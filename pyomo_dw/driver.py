@@ -1,0 +1,265 @@
+"""Run one of the methods on a problem, and say honestly how it ended."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_dw.clock import Clock, Stopped
+from pyomo_dw.highs.solver import SolverFailure
+from pyomo_dw.master.column_generation import UnboundedRelaxation
+from pyomo_dw.model.problem import Floats, Problem
+from pyomo_dw.presolve.scaling import scale
+from pyomo_dw.resolve.memory import Memory, Recollection
+from pyomo_dw.search.context import Context
+from pyomo_dw.search.duals import lp_duals
+from pyomo_dw.search.methods.lagrangian import lagrangian
+from pyomo_dw.search.methods.monolithic import METHOD as MONOLITHIC
+from pyomo_dw.search.methods.monolithic import Monolithic
+from pyomo_dw.search.methods.price_and_branch import price_and_branch
+from pyomo_dw.search.progress import ROUNDING, Progress
+from pyomo_dw.search.race.highs_side import HighsSide
+from pyomo_dw.search.race.referee import Race
+from pyomo_dw.search.result import Listener, Result, Status
+from pyomo_dw.search.settings import Settings
+from pyomo_dw.search.starts import add_columns, complete_start
+from pyomo_dw.search.tree import branch_and_price
+from pyomo_dw.structure.split import Split, single_block
+
+# Each returns OPTIMAL for "ran its course"; whether that proved anything is read off the gap.
+_DECOMPOSITIONS = {
+    "branch_and_price": branch_and_price,
+    "price_and_branch": price_and_branch,
+    "lagrangian": lagrangian,
+}
+
+
+def solve(
+    problem: Problem,
+    find_split: Callable[[Clock], Split | None],
+    settings: Settings,
+    clock: Clock,
+    listener: Listener | None = None,
+    start: Floats | None = None,
+    columns: Sequence[tuple[int, Floats]] = (),
+    memory: Memory | None = None,
+) -> Result:
+    """Solve `problem`; limits and Ctrl-C end in a `Result`, not an exception.
+
+    `find_split` is called at most once, in a worker thread. `start` is a first incumbent, NaN
+    where unknown. `columns` are (block, values of all the problem's columns) to begin with.
+    """
+    run = _Run(problem, find_split, settings, clock, listener or Listener(), columns, memory)
+    interrupted = False
+    # The caller's thread only waits: HiGHS keeps per-thread state, and Ctrl-C arrives here.
+    with ThreadPoolExecutor(1, "dw-solve") as worker:
+        future = worker.submit(run.result, start)
+        while not future.done():
+            try:
+                if clock.expired():
+                    clock.stop()
+                wait([future], min(clock.remaining(), 0.2) or 0.2)
+            except KeyboardInterrupt:
+                interrupted = True
+                clock.stop()
+            except BaseException:
+                clock.stop()
+                raise
+    result = future.result()
+    if interrupted and result.status is Status.TIME_LIMIT:
+        result.status = Status.INTERRUPTED
+    return result
+
+
+class _Run:
+    def __init__(
+        self,
+        problem: Problem,
+        find_split: Callable[[Clock], Split | None],
+        settings: Settings,
+        clock: Clock,
+        listener: Listener,
+        columns: Sequence[tuple[int, Floats]] = (),
+        memory: Memory | None = None,
+    ) -> None:
+        self._problem, self._scaling = scale(problem)
+        self._find_split, self._settings, self._clock = find_split, settings, clock
+        self._columns, self._memory = columns, memory
+        self._progress = Progress(self._problem, self._scaling.cost, settings, clock, listener)
+        self._context: Context | None = None
+        self._earlier: Recollection | None = None
+        self._duals: Floats | None = None
+        self._timings: dict[str, float] = {}
+        self._method = settings.method
+        if self._method == "auto" and (settings.pricers or problem.nonlinear):
+            self._method = "branch_and_price"  # HiGHS alone cannot use the user's pricers
+
+    def result(self, start: Floats | None) -> Result:
+        progress = self._progress
+        try:
+            with self._timed("search"):
+                status = self._search(start)
+        except Stopped:
+            status = Status.TIME_LIMIT
+        except SolverFailure as failure:
+            progress.note(f"{failure}.")
+            status = Status.ERROR
+        except UnboundedRelaxation:
+            return self._unbounded_or_infeasible()
+        if progress.is_settled(ROUNDING if status is Status.OPTIMAL else 0.0):
+            status = Status.INFEASIBLE if progress.x is None else Status.OPTIMAL
+        elif status is Status.OPTIMAL:
+            status = Status.TIME_LIMIT if self._clock.expired() else Status.UNPROVED
+        if self._memory is not None:
+            self._memory.store(progress, self._context, self._scaling)
+        return self._summary(status)
+
+    def _search(self, start: Floats | None) -> Status:
+        progress, problem = self._progress, self._problem
+        if not problem.n_cols or _has_contradiction(problem):
+            if not problem.n_cols:
+                progress.offer(np.zeros(0), self._method)
+            progress.raise_bound(math.inf, MONOLITHIC if self._method == "auto" else self._method)
+            return Status.OPTIMAL
+        self._earlier = earlier = self._memory.recall(problem) if self._memory else None
+        for values in (start, earlier.incumbent() if earlier else None):
+            if values is not None:
+                complete_start(progress, values, self._clock)
+        if self._method == "auto":
+            return self._race()
+        if self._method != MONOLITHIC:
+            status = self._decompose(self._method, self._clock)
+            if progress.split is not None:
+                return status
+        self._method = MONOLITHIC
+        highs: Monolithic | HighsSide = Monolithic(
+            progress, self._settings, self._clock, self._settings.threads
+        )
+        if math.isfinite(self._clock.remaining()):  # HiGHS can overrun a limit, unless it is killed
+            highs = HighsSide(progress, self._settings, self._clock)
+        # A new thread, as HiGHS keeps the first thread count it meets in each.
+        with ThreadPoolExecutor(1, "dw-highs") as worker:
+            status = worker.submit(highs.solve).result()
+        self._duals = highs.duals
+        return status
+
+    def _race(self) -> Status:
+        clocks = Clock(self._clock.remaining()), Clock(self._clock.remaining())
+        highs_side = HighsSide(self._progress, self._settings, clocks[0])
+        race = Race(self._progress, highs_side, clocks, self._settings.threads)
+        with self._clock.interrupting(clocks[0].stop), self._clock.interrupting(clocks[1].stop):
+            status = race.run(
+                lambda: self._decompose("branch_and_price", clocks[1]), lambda: self._context
+            )
+        self._duals = highs_side.duals
+        return status
+
+    def _decompose(self, method: str, clock: Clock) -> Status:
+        progress, memory = self._progress, self._memory
+        clock.note = progress.note
+        with self._timed("detection"):
+            split = self._split(clock)
+        progress.announce(split)
+        if split is None:
+            progress.note("No useful block structure was found, so HiGHS solves the model alone.")
+            return Status.UNPROVED
+        with self._timed("reformulation"):
+            context = self._context = Context(method, split, progress, self._settings, clock)
+        with closing(context):
+            add_columns(context, self._columns)
+            if self._earlier is not None:
+                self._earlier.restore(context, self._scaling)
+            if memory is not None:
+                context.on_record = lambda: memory.keep_up(context, self._scaling)
+            return _DECOMPOSITIONS[method](context)
+
+    def _split(self, clock: Clock) -> Split | None:
+        problem = self._problem
+        split = (self._earlier.split() if self._earlier else None) or self._find_split(clock)
+        if (split is None or not split.n_blocks) and problem.nonlinear is not None:
+            return single_block(problem)
+        return split if split is not None and split.n_blocks else None
+
+    def _unbounded_or_infeasible(self) -> Result:
+        """With an unbounded relaxation, any feasible point makes the problem unbounded."""
+        progress, problem = self._progress, self._problem
+        status = Status.UNBOUNDED
+        if progress.x is None:
+            method = "branch_and_price" if self._method in _DECOMPOSITIONS else MONOLITHIC
+            settings = replace(self._settings, method=method)
+            aimless = replace(problem, cost=np.zeros(problem.n_cols), offset=0.0)
+            check = _Run(aimless, lambda _: progress.split, settings, self._clock, Listener())
+            found = check.result(None)
+            status = Status.UNBOUNDED if found.x is not None else found.status
+        progress.x, progress.objective = None, math.inf
+        progress.bound = math.inf if status is Status.INFEASIBLE else -math.inf
+        return self._summary(status)
+
+    @contextmanager
+    def _timed(self, phase: str) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._timings[phase] = time.perf_counter() - began
+
+    def _summary(self, status: Status) -> Result:
+        progress, context, scaling = self._progress, self._context, self._scaling
+        method = self._method
+        if method == "auto" or progress.prover == MONOLITHIC:
+            method = progress.prover or MONOLITHIC
+        if progress.x is not None or progress.history:
+            progress.record(method)
+        result = Result(
+            status,
+            method,
+            progress.x,
+            progress.objective / scaling.cost,
+            min(progress.bound, progress.objective) / scaling.cost,
+            split=progress.split,
+            nodes=progress.nodes,
+            history=progress.history,
+            timings=self._timings,
+            notes=progress.notes,
+        )
+        duals = self._duals
+        if context is not None:
+            self._add_decomposition(result, context)
+            wanted = self._settings.duals and progress.is_lp and status is Status.OPTIMAL
+            duals = lp_duals(context) if wanted and duals is None else duals
+        if duals is not None:
+            result.prices = result.duals = duals * scaling.rows / scaling.cost
+        return result
+
+    def _add_decomposition(self, result: Result, context: Context) -> None:
+        form, scaling = context.form, self._scaling
+        result.root_bound = min(context.root_bound / scaling.cost, result.bound)
+        result.rounds, result.columns = context.generation.rounds, len(context.master.pool)
+        result.timings.update(pricing=context.pricing.wall_seconds, master=context.master.seconds)
+        result.block_seconds = np.zeros(form.n_blocks)
+        for group, seconds in zip(form.groups, context.pricing.seconds, strict=True):
+            result.block_seconds[group.blocks] = seconds / len(group.blocks)
+        if context.centre is not None and result.status not in (
+            Status.INFEASIBLE,
+            Status.UNBOUNDED,
+        ):
+            prices = np.zeros(form.problem.n_rows)
+            prices[form.linking_rows] = context.centre.prices
+            result.prices = prices[: len(scaling.rows)] * scaling.rows / scaling.cost
+
+
+def _has_contradiction(problem: Problem) -> bool:
+    """Whether some bounds cross, or a row without entries excludes zero."""
+    empty = np.diff(problem.matrix.indptr) == 0
+    return bool(
+        (problem.lower > problem.upper + 1e-6).any()
+        or (problem.row_lower > problem.row_upper + 1e-6).any()
+        or (problem.row_lower[empty] > 1e-6).any()
+        or (problem.row_upper[empty] < -1e-6).any()
+    )

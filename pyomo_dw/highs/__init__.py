@@ -1,0 +1,1 @@
+"""The one wrapper around highspy: in a thread, or in a child process."""

@@ -1,0 +1,62 @@
+"""Compiled inner loops: numba functions that release the GIL and are cached on disk.
+
+Loading numba takes about 0.3 s. So kernels stand in modules of their own, which are imported
+only once a model is known to need them.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numba
+import numpy as np
+
+from pyomo_dw.clock import Clock
+
+_LOADING = 0.5  # seconds; a shorter wait is not worth a note
+_TICK = 0.02
+COMPILING = "Compiling the solver's inner loops. This happens once; later runs load them from disk."
+
+_told = threading.Event()  # once per process is enough
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use. Python runs it through `call`; other kernels, directly."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return numba.njit(**options)(function)
+
+
+def call(clock: Clock, compiled: Any, *arguments: Any) -> Any:
+    """Run a kernel. Waiting for its first compilation raises `Stopped` when time runs out."""
+    if not compiled.overloads:
+        _prepare(clock, compiled, tuple(map(numba.typeof, arguments)))
+    return compiled(*arguments)
+
+
+def stop_flag(clock: Clock) -> np.ndarray:
+    """One byte, which is set once the clock has been stopped. Long kernels poll it."""
+    return np.frombuffer(clock.flag, dtype=np.uint8)
+
+
+def _prepare(clock: Clock, compiled: Any, signature: tuple[Any, ...]) -> None:
+    """Compile in a thread that may outlive the solve, so that the next one finds the cache."""
+
+    def build() -> None:
+        with suppress(Exception):  # the call itself will raise it again
+            compiled.compile(signature)
+
+    builder, began = threading.Thread(target=build, name="dw-compile"), clock.elapsed()
+    builder.start()
+    while builder.is_alive():
+        builder.join(_TICK)
+        is_slow = compiled.stats.cache_misses and clock.elapsed() > began + _LOADING
+        if is_slow and not _told.is_set():
+            _told.set()
+            clock.note(COMPILING)
+        clock.check()

@@ -1,0 +1,1 @@
+"""Disjunctions and logic, as rows."""

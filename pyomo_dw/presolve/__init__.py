@@ -1,0 +1,1 @@
+"""Scaling and reductions that keep the blocks, and the way back from them."""

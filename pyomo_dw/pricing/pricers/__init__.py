@@ -1,0 +1,1 @@
+"""A folder per kind of block: what recognises it, and the algorithm that solves it."""

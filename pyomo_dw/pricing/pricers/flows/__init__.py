@@ -1,0 +1,1 @@
+"""Flow blocks: lot sizing and shortest paths."""

@@ -1,0 +1,1 @@
+"""Blocks of no known kind."""

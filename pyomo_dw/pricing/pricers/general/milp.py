@@ -1,0 +1,171 @@
+"""Pricing any linear block with HiGHS: its LP relaxation first, then the MIP."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.highs.solver import LEAN_MIP, Outcome, Solver
+from pyomo_dw.model.problem import TOLERANCE, Floats, Problem
+from pyomo_dw.pricing.protocol import Priced, Request
+from pyomo_dw.structure.region import Pair
+
+_CONFIGURATIONS = 3  # known integer assignments that one heuristic call re-optimises
+_ENDLESS_NODES = 3_000  # a search over unbounded integers may never end; its bound so far will do
+
+
+class HighsPricer:
+    """Keeps its HiGHS models between calls; only costs and bounds change."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._block = problem
+        self._integers = np.flatnonzero(problem.integer)
+        self._everything = np.arange(problem.n_cols)
+        self._pairs: tuple[tuple[Pair, ...], tuple[Pair, ...]] = ((), ())
+        self._problem = problem  # with a row for each of the pairs
+        self._work = 0.0
+
+    @cached_property
+    def _lp(self) -> Solver:
+        return Solver(_relaxation(self._problem), presolve="off")
+
+    @cached_property
+    def _mip(self) -> Solver:
+        mip = Solver(self._problem, mip_rel_gap=0.0, mip_improving_solution_save=True, **LEAN_MIP)
+        if np.isinf(self._block.upper - self._block.lower)[self._integers].any():
+            mip.set(mip_max_nodes=_ENDLESS_NODES)
+        return mip
+
+    def price(self, request: Request, clock: Clock) -> Priced:
+        self._work = 0.0
+        self._impose_pairs(request)
+        priced = self._prove(request, clock) if request.exact else self._improve(request, clock)
+        priced.work = self._work
+        return priced
+
+    def _impose_pairs(self, request: Request) -> None:
+        pairs = (request.together, request.apart)
+        if pairs != self._pairs:
+            self._pairs, self._problem = pairs, _with_pairs(self._block, *pairs)
+            for stale in ("_lp", "_mip"):
+                vars(self).pop(stale, None)
+
+    def _run(self, solver: Solver, request: Request, clock: Clock) -> Outcome:
+        solver.set_costs(request.cost)
+        solver.set_bounds(self._everything, request.lower, request.upper)
+        if solver.is_mip:
+            solver.set(mip_abs_gap=max(request.gap, 1e-9))
+            if len(request.known):
+                solver.set_start(request.known[0])
+        outcome = solver.run(clock)
+        self._work += solver.work
+        if self._is_doubtful(solver, outcome, request):
+            outcome = solver.rerun(clock)
+            self._work += solver.work
+        return outcome
+
+    def _is_doubtful(self, solver: Solver, outcome: Outcome, request: Request) -> bool:
+        """Whether a known point beats the bound, or "infeasible" came without evidence."""
+        if not len(request.known):
+            return outcome is Outcome.INFEASIBLE and not solver.is_certified()
+        known = float(request.cost @ request.known[0])
+        return solver.bound(outcome) > known + 1e-5 * (1.0 + abs(known))
+
+    def _prove(self, request: Request, clock: Clock) -> Priced:
+        outcome = self._run(self._lp, request, clock)
+        if outcome is Outcome.UNBOUNDED:
+            return self._unbounded(request, clock)
+        bound = self._lp.bound(outcome)
+        if outcome is not Outcome.OPTIMAL:
+            return Priced(bound)
+        points = self._columns([self._lp.values()])
+        if points or not len(self._integers):
+            return Priced(bound, points)
+        if len(request.known) and request.cost @ request.known[0] - bound <= request.gap + 1e-9:
+            return Priced(bound)
+        return self._branch(request, bound, clock)
+
+    def _branch(self, request: Request, lp_bound: float, clock: Clock) -> Priced:
+        outcome = self._run(self._mip, request, clock)
+        bound = max(lp_bound, self._mip.bound(outcome))
+        best = self._mip.values()
+        improving = [np.array(s.col_value) for s in self._mip.api.getSavedMipSolutions()]
+        points = self._columns([best, *improving[:-1]])
+        if best is not None and not self._columns([best]):
+            # Integers that were only nearly integral leaked through a big-M row.
+            points += self._reoptimise(request, np.round(best), clock)
+        return Priced(bound, points)
+
+    def _improve(self, request: Request, clock: Clock) -> Priced:
+        """The best continuous values for the cheapest known integer assignments."""
+        if len(self._integers) in (0, self._block.n_cols):
+            return Priced()
+        distinct = {x[self._integers].tobytes(): x for x in request.known}
+        chosen = list(distinct.values())[:_CONFIGURATIONS]
+        return Priced(points=[p for x in chosen for p in self._reoptimise(request, x, clock)])
+
+    def _reoptimise(self, request: Request, x: Floats, clock: Clock) -> list[Floats]:
+        lower = np.where(self._block.integer, x, request.lower)
+        upper = np.where(self._block.integer, x, request.upper)
+        outcome = self._run(self._lp, Request(request.cost, lower, upper), clock)
+        return self._columns([self._lp.values()]) if outcome is Outcome.OPTIMAL else []
+
+    def _unbounded(self, request: Request, clock: Clock) -> Priced:
+        """A ray of the relaxation, which is one of the integer hull too unless that is empty."""
+        points = []
+        if not len(request.known):
+            any_point = self._prove(replace(request, cost=np.zeros_like(request.cost)), clock)
+            if any_point.bound == math.inf:
+                return any_point
+            points = any_point.points
+        cone = Solver(_recession_cone(self._problem, request), presolve="off")
+        ray = cone.values() if cone.run(clock) is Outcome.OPTIMAL else None
+        found = ray is not None and request.cost @ ray < 0.0
+        return Priced(-math.inf, points, [ray] if found and ray is not None else [])
+
+    def _columns(self, solutions: list[Floats | None]) -> list[Floats]:
+        """Those of the solutions that are integral and, once rounded, feasible."""
+        points = []
+        for x in solutions:
+            if x is None:
+                continue
+            rounded = np.where(self._block.integer, np.round(x), x)
+            if np.abs(rounded - x).max() <= 10 * TOLERANCE and self._problem.is_feasible(rounded):
+                points.append(rounded)
+        return points
+
+
+def _relaxation(problem: Problem) -> Problem:
+    return replace(problem, integer=np.zeros_like(problem.integer))
+
+
+def _with_pairs(problem: Problem, together: tuple[Pair, ...], apart: tuple[Pair, ...]) -> Problem:
+    count = len(together) + len(apart)
+    if not count:
+        return problem
+    values = [1.0, -1.0] * len(together) + [1.0, 1.0] * len(apart)
+    entries = (np.repeat(np.arange(count), 2), np.ravel([*together, *apart]))
+    rows = csr_array((values, entries), shape=(count, problem.n_cols))
+    return replace(
+        problem,
+        matrix=vstack([problem.matrix, rows], format="csr"),
+        row_lower=np.r_[problem.row_lower, np.zeros(count)],
+        row_upper=np.r_[problem.row_upper, np.zeros(len(together)), np.ones(len(apart))],
+    )
+
+
+def _recession_cone(problem: Problem, request: Request) -> Problem:
+    """The directions that never leave the block, cut to the unit box."""
+    return replace(
+        _relaxation(problem),
+        cost=request.cost,
+        row_lower=np.where(np.isfinite(problem.row_lower), 0.0, -np.inf),
+        row_upper=np.where(np.isfinite(problem.row_upper), 0.0, np.inf),
+        lower=np.where(np.isfinite(request.lower), 0.0, -1.0),
+        upper=np.where(np.isfinite(request.upper), 0.0, 1.0),
+    )

@@ -1,0 +1,1 @@
+"""Knapsacks, stable sets and packing with conflicts."""

@@ -1,0 +1,1 @@
+"""Scenario blocks: a few linked binaries, and the recourse to them."""

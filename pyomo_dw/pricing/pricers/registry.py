@@ -1,0 +1,45 @@
+"""Which pricer takes which block. A new pricer is added here and nowhere else."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.model.problem import Ints
+from pyomo_dw.pricing.batch import Batch
+from pyomo_dw.pricing.pricers.diagrams.enumeration import Enumeration
+from pyomo_dw.pricing.pricers.diagrams.pricer import Diagrams
+from pyomo_dw.pricing.pricers.flows.lot_sizing import LotSizing
+from pyomo_dw.pricing.pricers.flows.paths import Paths
+from pyomo_dw.pricing.pricers.general.block_tree import TreePricer
+from pyomo_dw.pricing.pricers.general.milp import HighsPricer
+from pyomo_dw.pricing.pricers.general.relaxations import Relaxations
+from pyomo_dw.pricing.pricers.packing.conflicts import conflict_pricer
+from pyomo_dw.pricing.pricers.packing.knapsack import Knapsacks
+from pyomo_dw.pricing.pricers.recourse.pricer import RecoursePricer, first_stage
+from pyomo_dw.pricing.pricers.routes.pricer import route_pricer
+from pyomo_dw.pricing.protocol import Block, Pricer
+from pyomo_dw.structure.region import Layout
+
+# A block goes to the first of these that covers it.
+BATCHES: tuple[Callable[[list[Block], Layout, Clock, Ints], Batch], ...] = (
+    Knapsacks,
+    Enumeration,
+    LotSizing,
+    Paths,
+    Diagrams,
+    Relaxations,
+)
+
+
+def builtin_pricer(block: Block) -> Pricer:
+    """The pricer for what no batch settles. A special one falls back on the one it is given."""
+    problem = block.problem
+    general = HighsPricer(problem)
+    if not problem.integer.any():
+        return general
+    special = conflict_pricer(problem, general) or route_pricer(problem, general)
+    if special is not None:
+        return special
+    tree, cols = TreePricer(problem, general), first_stage(block)
+    return tree if cols is None else RecoursePricer(block, cols, tree)

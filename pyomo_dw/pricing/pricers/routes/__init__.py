@@ -1,0 +1,1 @@
+"""Blocks that are one vehicle's route."""

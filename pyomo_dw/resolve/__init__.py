@@ -1,0 +1,1 @@
+"""What one solve keeps for the next, and the state file."""

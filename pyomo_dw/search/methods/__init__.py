@@ -1,0 +1,1 @@
+"""The values of the option `method`, a file each."""

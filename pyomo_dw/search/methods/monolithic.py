@@ -1,0 +1,98 @@
+"""HiGHS alone on the whole problem."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import highspy
+import numpy as np
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.highs.solver import Outcome, Solver
+from pyomo_dw.master.column_generation import UnboundedRelaxation
+from pyomo_dw.model.problem import Floats, Problem
+from pyomo_dw.search.progress import Progress
+from pyomo_dw.search.result import Status
+from pyomo_dw.search.settings import Settings
+
+METHOD = "monolithic"
+_Callback = highspy.cb.HighsCallbackType
+_LOG_INTERVAL = 0.5  # seconds
+
+
+def highs_options(progress: Progress, settings: Settings, threads: int) -> dict[str, Any]:
+    options = {"threads": threads, "mip_rel_gap": progress.rel_gap, "mip_abs_gap": progress.abs_gap}
+    if settings.node_limit is not None:
+        options["mip_max_nodes"] = min(max(settings.node_limit, 1), 2**31 - 1)
+    return options
+
+
+def may_be_unbounded(problem: Problem) -> bool:
+    """If so, "infeasible" needs a second look: presolve presumes that an optimum exists."""
+    return bool(
+        np.isinf(np.where(problem.cost > 0, problem.lower, problem.upper)[problem.cost != 0]).any()
+    )
+
+
+def contradicts(bound: float, progress: Progress) -> bool:
+    return bound > progress.objective + 1e-5 * (1.0 + abs(progress.objective))
+
+
+class Monolithic:
+    def __init__(self, progress: Progress, settings: Settings, clock: Clock, threads: int) -> None:
+        self._progress, self._clock = progress, clock
+        self._options = highs_options(progress, settings, threads)
+        self._logged = 0.0
+        self.duals: Floats | None = None  # of an LP
+
+    def solve(self, live: bool = True) -> Status:
+        """If `live`, report solutions and bounds as they come."""
+        progress, solver = self._progress, Solver(self._progress.problem, **self._options)
+        if solver.is_mip and progress.x is not None:
+            solver.set_start(progress.x)
+        if solver.is_mip and live:
+            solver.api.setCallback(self._on_event, None)
+            solver.api.startCallback(_Callback.kCallbackMipImprovingSolution)
+            solver.api.startCallback(_Callback.kCallbackMipInterrupt)
+        outcome = solver.run(self._clock)
+        if not self._holds_up(solver, outcome):
+            solver.set(mip_feasibility_tolerance=1e-9, primal_feasibility_tolerance=1e-9)
+            outcome = solver.rerun(self._clock)
+            self._holds_up(solver, outcome)
+        if outcome is Outcome.UNBOUNDED:
+            raise UnboundedRelaxation
+        if outcome is Outcome.OPTIMAL and not solver.is_mip:
+            self.duals = solver.duals()
+        progress.nodes = max(progress.nodes, solver.info("mip_node_count"))
+        if outcome is not Outcome.INFEASIBLE or progress.x is None:
+            progress.raise_bound(solver.bound(outcome), METHOD)
+        progress.record(METHOD)
+        if outcome is Outcome.LIMIT:
+            by_nodes = solver.api.getModelStatus() == highspy.HighsModelStatus.kSolutionLimit
+            return Status.NODE_LIMIT if by_nodes else Status.TIME_LIMIT
+        return Status.OPTIMAL
+
+    def _holds_up(self, solver: Solver, outcome: Outcome) -> bool:
+        """Take HiGHS's solution, and check its verdict as far as that is cheap."""
+        progress, problem, x = self._progress, self._progress.problem, solver.values()
+        if outcome is Outcome.INFEASIBLE:
+            if progress.x is None and may_be_unbounded(problem):
+                check = Solver(replace(problem, cost=np.zeros(problem.n_cols)), **self._options)
+                return check.run(self._clock) is Outcome.INFEASIBLE
+            return progress.x is None
+        accepted = x is not None and progress.offer(x, METHOD)
+        if outcome is not Outcome.OPTIMAL:
+            return True
+        return accepted and not contradicts(solver.bound(outcome), progress)
+
+    def _on_event(self, kind: int, _message: str, data: Any, _reply: Any, _user: Any) -> None:
+        progress, now = self._progress, time.perf_counter()
+        if kind == int(_Callback.kCallbackMipImprovingSolution):
+            progress.offer(np.array(data.mip_solution), METHOD)
+        elif now - self._logged > _LOG_INTERVAL and math.isfinite(data.mip_dual_bound):
+            self._logged, progress.nodes = now, data.mip_node_count
+            progress.raise_bound(data.mip_dual_bound, METHOD)
+            progress.record(METHOD)

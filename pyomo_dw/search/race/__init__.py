@@ -1,0 +1,1 @@
+"""`auto`: HiGHS and branch-and-price side by side."""

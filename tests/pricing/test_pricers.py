@@ -1,0 +1,227 @@
+"""The built-in pricers against enumeration and against HiGHS on the plain block."""
+
+import itertools
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy.sparse import csr_array
+
+from examples import stochastic_program
+from pyomo_dw.clock import Clock
+from pyomo_dw.master.reformulation import Reformulation
+from pyomo_dw.model.compile import compile_model
+from pyomo_dw.model.problem import Problem
+from pyomo_dw.pricing.pricers.diagrams.enumeration import Enumeration
+from pyomo_dw.pricing.pricers.general.block_tree import TreePricer
+from pyomo_dw.pricing.pricers.general.milp import HighsPricer
+from pyomo_dw.pricing.pricers.general.ordered_sets import recover
+from pyomo_dw.pricing.pricers.general.relaxations import Relaxations
+from pyomo_dw.pricing.pricers.packing.conflicts import conflict_pricer
+from pyomo_dw.pricing.pricers.packing.knapsack import Knapsacks
+from pyomo_dw.pricing.pricers.packing.recognition import common_step
+from pyomo_dw.pricing.protocol import Priced, Request
+from pyomo_dw.structure.split import single_block
+from tests.support.batch_support import solve_with
+from tests.support.block_models import assert_solved, oracle, random_problem, run
+
+
+class NoFallback:
+    def price(self, request, clock):
+        raise AssertionError("the special pricer gave up")
+
+
+def integer_block(rows, sides, upper):
+    rows, upper = np.array(rows, dtype=float), np.array(upper, dtype=float)
+    sides = np.array(sides, dtype=float)
+    zeros = np.zeros(len(upper))
+    return Problem(zeros, csr_array(rows), sides - np.inf, sides, zeros, upper, zeros == 0)
+
+
+def all_points(block, request):
+    box = [np.arange(a, b + 1) for a, b in zip(request.lower, request.upper, strict=True)]
+    points = np.array(list(itertools.product(*box)))
+    points = points[(points @ block.matrix.T <= block.row_upper + 1e-9).all(axis=1)]
+    return [x for x in points if request.admits(x)]
+
+
+def least(cost, points):
+    return min((cost @ x for x in points), default=math.inf)
+
+
+def branched(rng, block, **more):
+    lower = np.where(rng.random(block.n_cols) < 0.1, np.minimum(block.upper, 1), 0.0)
+    upper = np.where(rng.random(block.n_cols) < 0.15, lower, block.upper)
+    return Request(rng.normal(-1, 2, block.n_cols), lower, upper, **more)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_knapsack_program_finds_the_optimum_and_bounds_each_choice(seed):
+    rng = np.random.default_rng(seed)
+    weights, upper = rng.integers(1, 9, 6) / 4, rng.choice([1, 1, 3], 6)
+    rows, sides = [
+        ([[*weights, 1]], [3.6]),
+        ([[*weights, -4]], [0]),  # a set-up variable
+        ([[*weights * rng.choice([1, -1], 6), -1]], [0.5]),
+        ([[*weights, 0], *np.c_[np.eye(6), -upper]], [4] + [0] * 6),
+    ][seed % 4]
+    problem = integer_block(rows, sides, [*upper, 1])
+    form = Reformulation(problem, single_block(problem), Clock(), True, 1.0)
+    block = form.blocks[0].problem
+    request = branched(rng, block)
+    region = form.root.narrowed(np.arange(7), request.lower, request.upper)
+    knapsacks, points = (
+        Knapsacks(form.blocks, region.layout, Clock(), np.array([0])),
+        all_points(block, request),
+    )
+    assert knapsacks.covers.all()
+
+    answers = knapsacks.price(request.cost, region, np.array([0]), Clock())
+    columns = answers.columns.toarray()
+    assert answers.bounds[0] == pytest.approx(least(request.cost, points))
+    assert least(request.cost, columns) == pytest.approx(answers.bounds[0])
+    assert {tuple(x) for x in columns} <= {tuple(x) for x in points}
+    for found in knapsacks.conditional_optima(request.cost, region, Clock()):
+        for j, *optima in zip(*found, strict=True):
+            for value, optimum in enumerate(optima):
+                assert optimum == pytest.approx(
+                    least(request.cost, [x for x in points if x[j] == value])
+                )
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_conflict_search_matches_enumeration(seed):
+    rng, size = np.random.default_rng(seed), 9
+    cliques = [
+        rng.choice(size, rng.integers(2, 4), replace=False) for _ in range(rng.integers(0, 12))
+    ]
+    rows = [[*np.isin(np.arange(size), clique), 1] for clique in cliques]
+    rows += [
+        [*rng.integers(1, 9, size) + (seed % 2) * rng.random(size), 20] for _ in range(seed % 3)
+    ]
+    rows = np.array(rows + np.c_[np.eye(size), np.ones(size)].tolist(), dtype=float)
+    setup = seed % 5 < 3
+    block = integer_block(
+        rows * np.r_[np.ones(size), -setup], rows[:, -1] * (not setup), np.ones(size + 1)
+    )
+    pairs = [tuple(rng.choice(size + 1, 2, replace=False)) for _ in range(4)]
+    request = branched(
+        rng, block, together=tuple(pairs[: seed % 3]), apart=tuple(pairs[2 : 1 + seed % 4])
+    )
+
+    priced, points = (
+        conflict_pricer(block, NoFallback()).price(request, Clock()),
+        all_points(block, request),
+    )
+    assert priced.bound == pytest.approx(least(request.cost, points))
+    assert least(request.cost, priced.points) == pytest.approx(priced.bound)
+    assert {tuple(x) for x in priced.points} <= {tuple(x) for x in points}
+
+
+def test_conflict_search_heeds_the_clock():
+    class Fallback:
+        def price(self, request, clock):
+            return Priced()
+
+    rng, stopped = np.random.default_rng(0), Clock(0)
+    weights = rng.integers(1, 50, (3, 22))
+    block = integer_block(weights, weights.sum(axis=1) / 2, np.ones(22))
+    request = Request(-rng.uniform(1, 50, 22), block.lower, block.upper)
+    assert math.isfinite(conflict_pricer(block, NoFallback()).price(request, Clock()).bound)
+    assert conflict_pricer(block, Fallback()).price(request, stopped).bound == -math.inf
+
+
+def table_block(rng):
+    """A bumpy function of two inputs on a grid, with SOS2 on the marginals, and a switch."""
+    m, sizes = pyo.ConcreteModel(), rng.integers(4, 9, 2)
+    grid = list(np.ndindex(*sizes))
+    m.weight = pyo.Var(grid, bounds=(0, 1))
+    m.marginal = pyo.Var([(a, k) for a in (0, 1) for k in range(sizes[a])], bounds=(0, 1))
+    m.input, m.output = pyo.Var([0, 1], bounds=(0, 9)), pyo.Var(bounds=(-50, 50))
+    m.on, m.rows = pyo.Var(domain=pyo.Binary), pyo.ConstraintList()
+    for a in (0, 1):
+        along = [m.marginal[a, k] for k in range(sizes[a])]
+        for k, marginal in enumerate(along):
+            m.rows.add(marginal == sum(m.weight[g] for g in grid if g[a] == k))
+        m.rows.add(sum(along) == m.on)
+        m.rows.add(m.input[a] == sum(k * marginal for k, marginal in enumerate(along)))
+        m.add_component(f"sos{a}", pyo.SOSConstraint(rule=lambda m, along=along: along, sos=2))
+    m.rows.add(m.output == sum(float(rng.normal(0, 5)) * m.weight[g] for g in grid))
+    m.rows.add(m.input[0] + 2 * m.input[1] == float(rng.uniform(2, 8)) * m.on)
+    m.objective = pyo.Objective(expr=m.output + m.input[0] + m.on)
+    return compile_model(m).problem
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_tree_branches_on_recovered_sets_and_resumes(seed):
+    rng = np.random.default_rng(seed)
+    block = table_block(rng)
+    block = block.restrict(rng.permutation(block.n_rows), rng.permutation(block.n_cols))
+    sets, pricer = recover(block), TreePricer(block, NoFallback())
+    assert len(sets.start) == 3 and sets.problem.integer.sum() == 1
+    for _ in range(3):
+        lower, upper, bit = block.lower.copy(), block.upper.copy(), rng.choice(sets.bits)
+        lower[bit] = upper[bit] = rng.integers(2)
+        cost = block.cost * rng.normal(0, 1, block.n_cols)
+        optimum = oracle(
+            Problem(
+                cost, block.matrix, block.row_lower, block.row_upper, lower, upper, block.integer
+            )
+        )
+        loose = pricer.price(Request(cost, lower, upper, gap=4.0), Clock())
+        assert (
+            loose.bound <= optimum + 1e-6 and least(cost, loose.points) <= loose.bound + 4.0 + 1e-6
+        )
+        tight = pricer.price(Request(cost, lower, upper, known=loose.points), Clock())
+        assert tight.bound == pytest.approx(optimum, abs=1e-5)
+        assert all(block.is_feasible(x) for x in loose.points + tight.points)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 4])
+@pytest.mark.parametrize(("make", "kind"), [(Enumeration, "identical"), (Relaxations, "many")])
+def test_small_blocks_are_priced_together(make, kind, seed, monkeypatch):
+    problem, split = random_problem(kind, seed)
+    solve_with(make, monkeypatch, problem, split.row_block)
+
+
+def test_a_recourse_is_worked_out_once(monkeypatch):
+    solved, price = [], TreePricer.price
+
+    def counted(self, request, clock):
+        solved.append((id(self), request.lower.tobytes()))
+        return price(self, request, clock)
+
+    monkeypatch.setattr(TreePricer, "price", counted)
+    model, solver = stochastic_program.build(4, 1), pyo.SolverFactory("dw")
+    solver.solve(model, options={"method": "branch_and_price"})
+    assert solver.report.objective == pytest.approx(oracle(compile_model(model).problem))
+    assert solver.report.rounds > 1 and 4 <= len(solved) == len(set(solved)) <= 4 * 2**5
+
+
+def test_an_endless_search_in_a_block_is_cut_short():
+    problem, split = random_problem("endless integers", 244)
+    assert_solved(run(problem, split), oracle(problem))
+
+
+def test_an_unbounded_block_yields_a_ray_and_a_point():
+    block = integer_block([[1, -2]], [-3], [np.inf, np.inf])
+    cost = np.array([-1.0, 1.0])
+    priced = HighsPricer(block).price(Request(cost, block.lower, block.upper), Clock())
+    (ray,) = priced.rays
+    assert priced.bound == -math.inf and block.is_feasible(priced.points[0])
+    assert cost @ ray < 0 and block.is_feasible(priced.points[0] + np.round(100 * ray))
+
+
+@pytest.mark.parametrize(
+    ("values", "step"),
+    [
+        ([6, -9, 0, 15], 3),
+        ([0.25, 1.5], 0.25),
+        ([0.1, 0.35, 7], 0.05),
+        ([20011, 34999, 27314, 100000], 1),
+        ([1, math.pi, math.e], None),
+    ],
+)
+def test_common_step(values, step):
+    assert common_step(np.array(values, dtype=float)) == (step and pytest.approx(step))
