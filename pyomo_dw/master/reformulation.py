@@ -79,6 +79,7 @@ class Reformulation:
         self.block_rows = np.concatenate(rows)
         whole = self.problem.restrict(self.block_rows, self.original)
         edges, matrix, blocks = np.cumsum([0, *map(len, rows)]), whole.matrix, []
+        by_variable = self.linking.T.tocsr()
         for g, group in enumerate(self.groups):
             clock.check()
             r, c = slice(edges[g], edges[g + 1]), self.root.layout.span(g)
@@ -96,7 +97,8 @@ class Reformulation:
             )
             cols = self.source[group.cols[0]]
             linked = np.flatnonzero(self.is_linked[c])
-            blocks.append(Block(int(group.blocks[0]), problem, rows[g], cols, cost_scale, linked))
+            index, linking = int(group.blocks[0]), by_variable[c]
+            blocks.append(Block(index, problem, rows[g], cols, cost_scale, linked, linking))
         return blocks
 
     @cached_property

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -31,6 +31,22 @@ class Batch(Protocol):
 
     def price(self, cost: Floats, region: Region, parts: Ints, clock: Clock) -> Answers:
         """Minimise `cost`, given over the compact variables, for each of the parts."""
+
+
+@runtime_checkable
+class BatchFixer(Protocol):
+    def conditional_optima(
+        self, cost: Floats, region: Region, clock: Clock
+    ) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Free 0-1 variables of the region, with bounds on their part's optimum at 0 and at 1."""
+
+
+@runtime_checkable
+class BatchEnumerator(Protocol):
+    def points_within(
+        self, cost: Floats, region: Region, parts: Ints, limits: Floats, most: int, clock: Clock
+    ) -> tuple[csr_array, Ints] | None:
+        """As `Enumerator`, with a limit per part: points over the compact variables, and parts."""
 
 
 def sparse_rows(points: Sequence[Floats], offsets: Ints, width: int) -> csr_array:

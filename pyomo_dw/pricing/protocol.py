@@ -5,13 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints, Problem
 from pyomo_dw.structure.region import Pair
+
+
+class SubsetRow(NamedTuple):
+    """A subset-row cut as a pricer sees it: a point pays `penalty * floor(sum(x[cols]) / 2)`."""
+
+    cols: Ints
+    penalty: float  # positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +35,7 @@ class Request:
     gap: float = 0.0  # the bound may stay this far below the best point
     known: Sequence[Floats] = ()  # feasible points, cheapest first
     relaxed: bool = False  # True lets a pricer answer for the block's LP relaxation instead
+    subset_rows: tuple[SubsetRow, ...] = ()  # only for a pricer that `carries_subset_rows`
 
     def admits(self, x: Floats) -> bool:
         """Whether `x` respects the branching decisions."""
@@ -56,6 +65,32 @@ class Pricer(Protocol):
         """
 
 
+# What a pricer may offer besides. It also has a `name` for the report, such as "route labelling",
+# and sets `carries_subset_rows = True` if its costs and bounds include those of the request.
+
+
+@runtime_checkable
+class Fixer(Protocol):
+    def conditional_optima(self, request: Request, clock: Clock) -> tuple[Floats, Floats] | None:
+        """Per variable: proved bounds on the optimum with it at zero, and at one or more.
+
+        They are -inf where nothing is known, and read only for variables between 0 and 1.
+        """
+
+
+@runtime_checkable
+class Enumerator(Protocol):
+    def points_within(
+        self, request: Request, limit: float, most: int, clock: Clock
+    ) -> csr_array | None:
+        """All points that cost at most `limit`, a row each; None if there are more than `most`.
+
+        Of points with the same entries in `Block.linking`, only one that is cheapest in the
+        block's own objective is needed. It also gives up, with None, after work in proportion
+        to `most`.
+        """
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """One subproblem. It stands for all the blocks identical to it."""
@@ -66,6 +101,7 @@ class Block:
     cols: Ints  # per column of `problem`: the column of the whole problem (for a copy, its source)
     cost_scale: float = 1.0  # requests carry the objective multiplied by this
     linked: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # columns in linking rows
+    linking: csr_array | None = None  # per column of `problem`: its entries in the linking rows
 
 
 # Makes a block's pricer. The second argument is the built-in choice, to fall back on or to wrap.
