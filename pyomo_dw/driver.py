@@ -227,6 +227,8 @@ class _Run:
             history=progress.history,
             timings=self._timings,
             notes=progress.notes,
+            finder="" if progress.x is None else progress.finder,
+            prover=progress.prover,
         )
         duals = self._duals
         if context is not None:

@@ -66,6 +66,9 @@ class Result:
     timings: dict[str, float] = field(default_factory=dict)  # seconds per phase
     block_seconds: Floats | None = None  # pricing time per block of `split`
     notes: list[str] = field(default_factory=list)
+    finder: str = ""  # the method that found `x`, or "start"; empty without a solution
+    prover: str = ""  # the method that proved `bound`; empty without one
+    pricers: list[str] = field(default_factory=list)  # per block of `split`, if pricing began
 
 
 def relative_gap(objective: float, bound: float) -> float:

@@ -21,12 +21,15 @@ from pyomo_dw.search.settings import Settings
 METHOD = "monolithic"
 _Callback = highspy.cb.HighsCallbackType
 _LOG_INTERVAL = 0.5  # seconds
+_OBJECTIVE_OPTIONS = ("objective_bound", "objective_target")  # in the objective's units
 
 
 def highs_options(progress: Progress, settings: Settings, threads: int) -> dict[str, Any]:
     options = {"threads": threads, "mip_rel_gap": progress.rel_gap, "mip_abs_gap": progress.abs_gap}
     if settings.node_limit is not None:
         options["mip_max_nodes"] = min(max(settings.node_limit, 1), 2**31 - 1)
+    for name, value in settings.highs_options.items():
+        options[name] = value * progress.cost_scale if name in _OBJECTIVE_OPTIONS else value
     return options
 
 
