@@ -51,7 +51,10 @@ def _prepare(clock: Clock, compiled: Any, signature: tuple[Any, ...]) -> None:
         with suppress(Exception):  # the call itself will raise it again
             compiled.compile(signature)
 
-    builder, began = threading.Thread(target=build, name="dw-compile"), clock.elapsed()
+    builder, began = (
+        threading.Thread(target=build, name="dw-compile", daemon=False),
+        clock.elapsed(),
+    )
     builder.start()
     while builder.is_alive():
         builder.join(_TICK)

@@ -9,7 +9,18 @@ from pathlib import Path
 import pyomo_dw
 
 PACKAGE = Path(pyomo_dw.__file__).parent
-LAYERS = ["errors", "clock", "kernels", "model", "highs", "presolve", "structure", "pricing"]
+LAYERS = [
+    "errors",
+    "clock",
+    "threads",
+    "runtime",
+    "kernels",
+    "model",
+    "highs",
+    "presolve",
+    "structure",
+    "pricing",
+]
 LAYERS += ["master", "search", "resolve", "driver", "report", "plugins", "__init__"]
 ARRAYS_ONLY = ("highs", "presolve", "pricing", "master", "search", "resolve", "driver")
 

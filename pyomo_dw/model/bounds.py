@@ -10,7 +10,7 @@ from scipy.sparse import csc_array, csr_array, vstack
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints, Problem
-from pyomo_dw.model.runtime import in_worker
+from pyomo_dw.runtime import in_worker
 
 _ROUNDS = 30  # of propagation; a longer chain of rows is left to the LP
 

@@ -19,7 +19,7 @@ from pyomo_dw.model.files.file_model import FileModel
 from pyomo_dw.model.linear import read_linear
 from pyomo_dw.model.nonlinear import NonlinearRow, checker, extract_rows, refuse_nonlinear
 from pyomo_dw.model.problem import Bools, NonlinearRows, Problem
-from pyomo_dw.model.runtime import gc_paused
+from pyomo_dw.runtime import gc_paused
 
 if TYPE_CHECKING:
     from pyomo_dw.model.disjunctions.conversion import Reformulation

@@ -25,9 +25,9 @@ from pyomo.opt.results.solution import Solution
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
-from pyomo_dw.model.runtime import gc_paused
 from pyomo_dw.plugins.options import as_dict
 from pyomo_dw.plugins.solver import DESCRIPTION, DantzigWolfe
+from pyomo_dw.runtime import gc_paused
 
 if TYPE_CHECKING:
     from pyomo_dw.plugins.loader import Loader

@@ -20,8 +20,8 @@ from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
 from pyomo_dw.highs.solver import SolverFailure
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.model.runtime import in_worker
 from pyomo_dw.pricing.protocol import Block, Priced, Pricer, Request
+from pyomo_dw.runtime import in_worker
 
 _CONNECT = 3.0  # seconds for the scheduler to answer at the start
 _PATIENCE = 20.0  # seconds for the scheduler to answer later, or for a first or new worker to join

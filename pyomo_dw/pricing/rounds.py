@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -14,14 +13,15 @@ from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Bools, Floats, Ints
-from pyomo_dw.pricing.batch import Batch, sparse_rows
+from pyomo_dw.pricing.batch import Batch, BatchFixer, sparse_rows
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
-from pyomo_dw.pricing.pricers.packing.knapsack import Knapsacks
 from pyomo_dw.pricing.pricers.registry import BATCHES, builtin_pricer
 from pyomo_dw.pricing.protocol import Block, Priced, Pricer, PricerFactory, Request
 from pyomo_dw.structure.region import Region
+from pyomo_dw.threads import Pool
 
 _WORTH_A_THREAD = 1e-3  # work per call below which threads only queue for the GIL
+_FIXING_ROUNDS = 3.0  # what conditional optima cost, in pricing rounds
 
 Known = Callable[[int], Sequence[Floats]]  # a part's cheapest known points
 
@@ -47,7 +47,7 @@ class Pricing:
         factory: PricerFactory | None,
     ) -> None:
         self._blocks, self._clock, self._factory = blocks, clock, factory
-        self._threads = ThreadPoolExecutor(threads - 1, "dw-pricing") if threads > 1 else None
+        self._threads = Pool(threads - 1, "dw-pricing") if threads > 1 else None
         self._most_threads = self.active_threads = threads  # another thread may change the latter
         self.is_parallel = False  # whether the last exact round could use more than one thread
         self.is_batched = False  # whether batches settled all of the last round
@@ -69,6 +69,23 @@ class Pricing:
     def close(self) -> None:
         if self._threads is not None:
             self._threads.shutdown(cancel_futures=True)
+
+    def names(self) -> list[str]:
+        """Per group: what prices it. A batch may still leave some calls to the block's own."""
+        return [
+            _name(self._batches[k] if k >= 0 else self._pricer(group))
+            for group, k in enumerate(self._batch_of.tolist())
+        ]
+
+    def _pricer(self, group: int) -> Pricer:
+        if group not in self._pricers:
+            block = self._blocks[group]
+            if self._factory is not None:
+                self._pricers[group] = self._factory(block, builtin_pricer)
+            else:
+                made = builtin_pricer(block) if self._special else HighsPricer(block.problem)
+                self._pricers[group] = made
+        return self._pricers[group]
 
     @contextmanager
     def relaxed(self) -> Iterator[None]:
@@ -106,10 +123,9 @@ class Pricing:
     ) -> Iterator[tuple[Ints, Floats, Floats]]:
         """For 0-1 variables of knapsack parts: bounds on the part's optimum at zero and at one."""
         for batch in self._batches:
-            if isinstance(batch, Knapsacks):
-                before = batch.work
+            if isinstance(batch, BatchFixer):
                 yield from batch.conditional_optima(cost, region, self._clock)
-                self.work += 3 * (batch.work - before)
+                self.work += _FIXING_ROUNDS * self.round_work
 
     def _in_batches(
         self, cost: Floats, region: Region, parts: Ints, bounds: Floats
@@ -148,8 +164,8 @@ class Pricing:
                 cost[layout.span(group)], *bounds, *pairs, exact, gap, starts, self._relaxed
             )
             requests.setdefault(group, []).append((part, request))
-            if self._factory is not None and group not in self._pricers:
-                self._pricers[group] = self._factory(self._blocks[group], builtin_pricer)
+            if self._factory is not None:
+                self._pricer(group)  # the user's factory is not called from the pricing threads
 
         work = self._exact_work[list(requests)]
         parallel = len(requests) > 1 and not 0 < work.mean() < _WORTH_A_THREAD
@@ -179,20 +195,19 @@ class Pricing:
 
     def _serve(self, group: int, requests: list[tuple[int, Request]]) -> list[tuple[int, Priced]]:
         began, answers = time.perf_counter(), []
-        if group not in self._pricers and not self._clock.expired():
-            block = self._blocks[group]
-            self._pricers[group] = (
-                builtin_pricer(block) if self._special else HighsPricer(block.problem)
-            )
         for part, request in requests:
             stopped = self._clock.expired()
-            priced = Priced() if stopped else self._pricers[group].price(request, self._clock)
+            priced = Priced() if stopped else self._pricer(group).price(request, self._clock)
             if request.exact:
                 self._exact_work[group] = priced.work
                 priced.points.extend(request.known[:1])  # so that the best point is among them
             answers.append((part, priced))
         self.seconds[group] += time.perf_counter() - began
         return answers
+
+
+def _name(pricer: object) -> str:
+    return getattr(pricer, "name", type(pricer).__name__)
 
 
 def _take(queue: deque[int]) -> int | None:

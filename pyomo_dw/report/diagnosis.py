@@ -11,8 +11,8 @@ from scipy.sparse import csr_array, hstack
 from pyomo_dw.clock import Clock
 from pyomo_dw.highs.solver import LEAN_MIP, Outcome, Solver, SolverFailure
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints, Problem
-from pyomo_dw.model.runtime import in_worker
 from pyomo_dw.presolve.scaling import scale
+from pyomo_dw.runtime import in_worker
 from pyomo_dw.structure.copies import copy_linking_variables
 from pyomo_dw.structure.split import SHARED, Split
 

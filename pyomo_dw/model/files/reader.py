@@ -18,7 +18,7 @@ from pyomo_dw.model.files.file_model import add_sets, build_model
 from pyomo_dw.model.files.sections import Prepared, prepare_lp, prepare_mps, unmasked
 from pyomo_dw.model.files.text import read_text
 from pyomo_dw.model.problem import Bools, Problem
-from pyomo_dw.model.runtime import gc_paused
+from pyomo_dw.runtime import gc_paused
 
 _FORMATS = {".lp": prepare_lp, ".mps": prepare_mps}
 # Warnings that mean lost data. The exception only counts fractional bounds, which are kept.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.highs.solver import SolverFailure
@@ -13,6 +13,7 @@ from pyomo_dw.search.methods.monolithic import METHOD as HIGHS
 from pyomo_dw.search.progress import ROUNDING, Progress
 from pyomo_dw.search.race.highs_side import HighsSide
 from pyomo_dw.search.result import Status
+from pyomo_dw.threads import Pool
 
 _TICK = 0.01  # seconds between looks at the race
 _DETECTION_GRACE = 0.25  # how long a solved model waits to be told its structure
@@ -31,7 +32,7 @@ class Race:
         self._best_gap, self._improved_at = math.inf, 0.0
 
     def run(self, decompose: Callable[[], Status], context: Callable[[], Context | None]) -> Status:
-        with ThreadPoolExecutor(2, "dw-race") as pool:
+        with Pool(2, "dw-race") as pool:
             highs, ours = pool.submit(self._highs_side.solve), pool.submit(decompose)
             try:
                 status = self._referee([highs, ours], context)

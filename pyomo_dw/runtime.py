@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import gc
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
+
+from pyomo_dw.threads import Pool
 
 T = TypeVar("T")
 
@@ -25,5 +26,5 @@ def gc_paused() -> Iterator[None]:
 
 def in_worker(task: Callable[[], T]) -> T:
     """Run `task` off this thread, whose HiGHS scheduler belongs to the user."""
-    with ThreadPoolExecutor(1) as pool:
+    with Pool(1) as pool:
         return pool.submit(task).result()
