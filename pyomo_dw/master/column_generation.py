@@ -11,11 +11,13 @@ import numpy as np
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.master.dual_bound import Certificate, best_totals
+from pyomo_dw.master.inspection import Inspection
 from pyomo_dw.master.restricted import RestrictedMaster
 from pyomo_dw.master.solution import Optimum
 from pyomo_dw.master.stabilisation import Smoothing
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
-from pyomo_dw.pricing.rounds import Pricing, Round
+from pyomo_dw.pricing.rounds import Costs, Pricing, Round
+from pyomo_dw.structure.region import Region
 
 _FEASIBLE = 1e-8  # the violation of the master rows that counts as none
 _IMPROVING = 1e-8  # how far below zero a reduced cost must be
@@ -69,6 +71,7 @@ class ColumnGeneration:
     ) -> None:
         self.master, self.pricing, self._clock = master, pricing, clock
         self._smoothing = Smoothing(smooth)
+        self.inspection = Inspection(master)
         self.rounds = 0
         self.root_certificates: deque[Certificate] = deque(maxlen=40)  # for the next solve
         self.bound = -math.inf  # of the node in hand, also when it is cut short
@@ -76,6 +79,8 @@ class ColumnGeneration:
 
     @property
     def is_costly(self) -> bool:
+        if self.master.region.listed is not None:
+            return False
         return not 0.0 < self.pricing.round_work <= _COSTLY  # presumed so until measured
 
     def solve(
@@ -129,7 +134,7 @@ class ColumnGeneration:
             recent = np.arange(self._scan_start(), len(master.pool))
             master.activate(*master.candidates(recent, parts))
             parts = master.parts_without_point()
-        if not self.rounds:
+        if not self.rounds or self.centre.value == -math.inf:
             parts = np.union1d(parts, np.flatnonzero(self.centre.bounds == -np.inf))
         if len(parts):
             budget = self._goal.slack(self.bound) if math.isfinite(self.bound) else 0.0
@@ -143,6 +148,8 @@ class ColumnGeneration:
     def _add_columns(self, optimum: Optimum, feasible: bool, exact: bool) -> bool:
         """Whether the master, the bound or the precision moved, so that another pass is due."""
         self.master.purge(optimum)
+        if self.master.region.listed is not None:  # inspection is exact, and the cheapest stage
+            return self._from_exact_pricing(optimum, feasible)
         if self._from_pool(optimum) or self._from_heuristics(optimum, forced=not exact):
             return True
         if not exact:
@@ -163,7 +170,7 @@ class ColumnGeneration:
             return False
         self._scanned = True
         region = master.region
-        values = pool.since(first) @ master.rows.reduced_costs(optimum.prices, master.phase_one)
+        values = master.rows.values(pool.since(first), optimum.prices, master.phase_one)
         highest = np.full(len(master.form.groups), -np.inf)
         open_parts, recent = np.flatnonzero(~region.is_fixed), slice(first, len(pool))
         np.maximum.at(highest, region.layout.group[open_parts], optimum.convexity[open_parts])
@@ -188,11 +195,9 @@ class ColumnGeneration:
             self._idle_heuristics += 1
             if self._idle_heuristics <= self._heuristic_pause:
                 return False
-        reduced = master.rows.reduced_costs(optimum.prices, master.phase_one)
         parts = np.flatnonzero(~master.region.is_fixed)
-        priced = self.pricing.price(
-            reduced, master.region, parts, master.known(reduced, _HEURISTIC_STARTS), False
-        )
+        known = master.known(optimum.prices, _HEURISTIC_STARTS)
+        priced = self.pricing.price(self.costs(optimum.prices), master.region, parts, known, False)
         # Slight improvements are left to the exact round, which also says how much is missing.
         threshold = _HEURISTIC_GAIN * self._goal.slack(optimum.value) / max(len(parts), 1)
         found = self._add_improving(priced, optimum, threshold)
@@ -233,7 +238,7 @@ class ColumnGeneration:
         """Where the best prices so far could end the work, price only the loosest parts at them."""
         master, centre, region = self.master, self.centre, self.master.region
         reduced = master.rows.reduced_costs(centre.prices)
-        known, target = master.known_values(reduced), self._target(optimum.value)
+        known, target = master.known_values(centre.prices), self._target(optimum.value)
         budget = 0.9 * (master.rows.bound(centre.prices, reduced, known, region) - target)
         if self._recentred or budget < 0.4 * (optimum.value - target):
             return False
@@ -251,7 +256,7 @@ class ColumnGeneration:
 
     def _add_improving(self, priced: Round, optimum: Optimum, threshold: float = 0.0) -> bool:
         master = self.master
-        values = priced.columns @ master.rows.reduced_costs(optimum.prices, master.phase_one)
+        values = master.rows.values(priced.columns, optimum.prices, master.phase_one)
         improving = (
             values - optimum.convexity[priced.parts] * ~priced.is_ray < -_IMPROVING - threshold
         )
@@ -268,8 +273,7 @@ class ColumnGeneration:
     def evaluate(self, prices: Floats, parts: Ints, budget: float) -> tuple[Round, Floats]:
         """An exact round, which raises the bound and moves the centre if it can."""
         master, region = self.master, self.master.region
-        reduced = master.rows.reduced_costs(prices)
-        priced, bounds = self._price(reduced, parts, budget)
+        priced, bounds, reduced = self._price(prices, parts, budget)
         if prices is self.centre.prices:
             bounds = np.maximum(bounds, self.centre.bounds)
         value = master.rows.bound(prices, reduced, bounds, region)
@@ -282,19 +286,24 @@ class ColumnGeneration:
         self._goal.observe(self.bound)
         return priced, reduced
 
-    def _price(self, reduced: Floats, parts: Ints, budget: float) -> tuple[Round, Floats]:
+    def costs(self, prices: Floats) -> Costs:
+        rows = self.master.rows
+        return Costs(rows.reduced_costs(prices, self.master.phase_one), rows.subset_rows(prices))
+
+    def _price(self, prices: Floats, parts: Ints, budget: float) -> tuple[Round, Floats, Floats]:
+        """The round, a bound for every part, and the reduced costs."""
         self._clock.check()
         master, region = self.master, self.master.region
-        gap = budget / max(region.layout.count[parts].sum(), 1)
-        priced = self.pricing.price(reduced, region, parts, master.known(reduced, 1), True, gap)
+        costs, gap = self.costs(prices), budget / max(region.layout.count[parts].sum(), 1)
         self.rounds += 1
+        if region.listed is not None:
+            priced = self.inspection.price(prices)
+            return priced, priced.bounds, costs.linear
+        priced = self.pricing.price(costs, region, parts, master.known(prices, 1), True, gap)
         if not region.is_fixed.any():
-            return priced, priced.bounds
-        fixed = np.append(region.is_fixed, False)[region.layout.part]
-        settled = region.layout.total(
-            reduced[region.layout.compact] * np.where(fixed, region.lower, 0)
-        )
-        return priced, np.where(region.is_fixed, np.maximum(settled, priced.bounds), priced.bounds)
+            return priced, priced.bounds, costs.linear
+        settled = np.where(region.is_fixed, _fixed_costs(costs, region), -np.inf)
+        return priced, np.maximum(settled, priced.bounds), costs.linear
 
     def _phase_one(self) -> bool:
         """Make the master feasible, or prove by a positive bound that it cannot be."""
@@ -308,8 +317,7 @@ class ColumnGeneration:
                 break
             if self._from_pool(optimum):
                 continue
-            reduced = master.rows.reduced_costs(optimum.prices, phase_one=True)
-            priced, bounds = self._price(reduced, parts, 0.0)
+            priced, bounds, reduced = self._price(optimum.prices, parts, 0.0)
             if master.rows.bound(optimum.prices, reduced, bounds, master.region, True) > TOLERANCE:
                 self.bound = math.inf
                 return False
@@ -321,3 +329,16 @@ class ColumnGeneration:
         master.penalty = np.minimum(master.penalty * _PENALTY_GROWTH, _LARGEST_PENALTY)
         master.end_phase_one()
         return True
+
+
+def _fixed_costs(costs: Costs, region: Region) -> Floats:
+    """Per part whose bounds leave a single point: what that point costs."""
+    layout = region.layout
+    values = np.where(np.append(region.is_fixed, False)[layout.part], region.lower, 0.0)
+    total = layout.total(costs.linear[layout.compact] * values)
+    if costs.subset_rows:
+        held = np.flatnonzero(values)
+        points = np.zeros((layout.n_parts, len(costs.linear)))
+        points[layout.part[held], layout.compact[held]] = values[held]
+        total += sum(row.penalty * (points[:, row.cols].sum(1) // 2) for row in costs.subset_rows)
+    return total

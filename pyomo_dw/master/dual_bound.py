@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +11,9 @@ from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.model.problem import Floats
+from pyomo_dw.pricing.protocol import SubsetRow
 from pyomo_dw.pricing.rounds import Round
-from pyomo_dw.structure.region import Region, SumBound
+from pyomo_dw.structure.region import MasterRow, Region
 
 _DUAL_TOLERANCE = 2e-7  # a little above that of the LP solver whose prices these are
 
@@ -32,16 +34,18 @@ class Certificate:
 
 
 class MasterRows:
-    """The linking rows and the rows that branching added, over the compact variables."""
+    """The linking rows, and those added by branching and cuts, over the compact variables."""
 
-    def __init__(self, form: Reformulation, sums: tuple[SumBound, ...] = ()) -> None:
-        self._form, self.sums = form, sums
-        entries = np.arange(len(sums)), np.array([s.variable for s in sums], dtype=int)
-        added = csr_array((np.ones(len(sums)), entries), shape=(len(sums), len(form.cost)))
-        self.matrix: csr_array = vstack([form.linking, added], format="csr")
+    def __init__(self, form: Reformulation, added: tuple[MasterRow, ...] = ()) -> None:
+        self._form, self.added = form, added
+        extra = stacked(added, len(form.cost))
+        self.matrix: csr_array = vstack([form.linking, extra], format="csr")
+        self.is_subset_row = np.zeros(self.matrix.shape[0], dtype=bool)
+        self.is_subset_row[len(form.row_lower) :] = [row.is_subset_row for row in added]
+        self._subset_rows = np.flatnonzero(self.is_subset_row)
         self.transposed: csr_array = self.matrix.T.tocsr()
-        self.lower = np.append(form.row_lower, [s.lower for s in sums])
-        self.upper = np.append(form.row_upper, [s.upper for s in sums])
+        self.lower = np.append(form.row_lower, [s.lower for s in added])
+        self.upper = np.append(form.row_upper, [s.upper for s in added])
         self._least = np.where(np.isfinite(self.upper), -np.inf, 0.0)
         self._most = np.where(np.isfinite(self.lower), np.inf, 0.0)
 
@@ -52,9 +56,32 @@ class MasterRows:
         """The nearest prices with the right signs."""
         return np.minimum(np.maximum(prices, self._least), self._most)
 
+    def entries(self, columns: csr_array) -> csr_array:
+        """The columns' entries in these rows, a row of the result per column."""
+        entries = columns @ self.transposed
+        if len(self._subset_rows):
+            halved = self.is_subset_row[entries.indices]
+            entries.data[halved] = np.floor(entries.data[halved] / 2.0 + 1e-6)
+            entries.eliminate_zeros()
+        return entries
+
+    def values(self, columns: csr_array, prices: Floats, phase_one: bool = False) -> Floats:
+        """What the columns cost at these prices, before the convexity rows' own."""
+        if not len(self._subset_rows):
+            return columns @ self.reduced_costs(prices, phase_one)
+        return (0.0 if phase_one else columns @ self._form.cost) - self.entries(columns) @ prices
+
+    def subset_rows(self, prices: Floats) -> list[SubsetRow]:
+        """The subset rows that have a price, on the compact variables."""
+        first = len(self._form.row_lower)
+        priced = self._subset_rows[prices[self._subset_rows] < 0].tolist()
+        return [SubsetRow(self.added[k - first].variables, -prices[k]) for k in priced]
+
     def reduced_costs(self, prices: Floats, phase_one: bool = False) -> Floats:
+        """Per compact variable. The subset rows come on top, as they are not linear."""
         cost = 0.0 if phase_one else self._form.cost
-        reduced = cost - self.transposed @ prices
+        linear = np.where(self.is_subset_row, 0.0, prices) if len(self._subset_rows) else prices
+        reduced = cost - self.transposed @ linear
         reduced[np.abs(reduced) <= 1e-13 * np.abs(cost)] = 0.0  # rounding noise, not a ray
         return reduced
 
@@ -86,10 +113,18 @@ class MasterRows:
     def subgradient(self, prices: Floats, totals: Floats) -> Floats:
         """How far the compact `totals` fall short of the rows, as the prices see them."""
         activity = self.matrix @ totals
+        activity[self._subset_rows] = self.upper[self._subset_rows]  # totals do not show them
         nearest = np.minimum(np.maximum(activity, self.lower), self.upper)
         return (
             np.where(prices > 0, self.lower, np.where(prices < 0, self.upper, nearest)) - activity
         )
+
+
+def stacked(rows: Sequence[MasterRow], width: int) -> csr_array:
+    values = np.concatenate([np.zeros(0), *(row.values for row in rows)])
+    variables = np.concatenate([np.zeros(0, dtype=int), *(row.variables for row in rows)])
+    indptr = np.cumsum([0, *(len(row.values) for row in rows)])
+    return csr_array((values, variables, indptr), shape=(len(rows), width))
 
 
 def best_totals(priced: Round, reduced: Floats, region: Region) -> Floats:

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import highspy
 import numpy as np
@@ -22,7 +23,7 @@ from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.master.solution import MasterSolution, Optimum, dense_rows
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.rounds import Known
-from pyomo_dw.structure.region import Region, ranges
+from pyomo_dw.structure.region import MasterRow, Region, ranges
 
 _DUAL, _PRIMAL = 1, 4  # HiGHS's simplex strategies
 _STATUS = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], dtype=object)
@@ -55,8 +56,8 @@ class RestrictedMaster:
 
     def load(self, region: Region, start: Snapshot | None) -> None:
         """Rebuild the LP for `region`, from the columns and basis of one of its ancestors."""
-        if region.sums is not self.rows.sums:
-            self.rows = MasterRows(self.form, region.sums)
+        if region.rows is not self.rows.added:
+            self.rows = MasterRows(self.form, region.rows)
         self.region, self.phase_one = region, False
         ids, parts, basic = self._inherited(start)
         self.ids, self.parts, self.usable = ids, parts, self._admits(ids, parts)
@@ -70,7 +71,7 @@ class RestrictedMaster:
 
     def narrow(self, region: Region) -> None:
         """Move to a region inside the one last loaded, keeping the basis."""
-        if region.layout is not self.region.layout or region.sums is not self.rows.sums:
+        if region.layout is not self.region.layout or region.rows is not self.rows.added:
             self.load(region, self.snapshot())
             return
         self.region, n = region, len(self.form.master_only)
@@ -83,6 +84,17 @@ class RestrictedMaster:
             ],
         )
         self._strategy, self._purged_at = _DUAL, np.inf
+
+    def exchange_rows(self, kept: Bools, fresh: tuple[MasterRow, ...]) -> None:
+        """Keep these of the master rows, add the fresh ones, and go on from the same basis."""
+        start, n = self.snapshot(), len(self.form.master_only)
+        if start is not None:
+            others = np.append(np.ones(n, dtype=bool), kept[self._side // 2])
+            start = replace(
+                start, other_basic=start.other_basic[others], row_basic=start.row_basic[kept]
+            )
+        rows = compress(self.region.rows, kept[len(self.form.row_lower) :])
+        self.load(replace(self.region, rows=(*rows, *fresh)), start)
 
     def snapshot(self) -> Snapshot | None:
         status, basic = self._lp.api.getBasicVariables()
@@ -117,7 +129,9 @@ class RestrictedMaster:
         self._lp.api.setBasis(basis)
 
     def _admits(self, ids: Ints, parts: Ints) -> Bools:
-        return self.region.admits(self.pool.columns(ids), parts, self.pool.is_ray[ids])
+        admitted = self.region.admits(self.pool.columns(ids), parts, self.pool.is_ray[ids])
+        listed = self.region.listed
+        return admitted if listed is None else admitted & np.isin(ids, listed, kind="table")
 
     def _keep(self, kept: Bools) -> None:
         self._kept = kept
@@ -161,7 +175,7 @@ class RestrictedMaster:
     def _entries(self, ids: Ints, parts: Ints) -> tuple[Floats, Ints, Ints, Floats]:
         """The columns' costs, and their entries in the master and convexity rows."""
         columns, is_point = self.pool.columns(ids), ~self.pool.is_ray[ids]
-        rows = columns @ self.rows.transposed
+        rows = self.rows.entries(columns)
         ends = rows.indptr[1:][is_point]
         return (
             columns @ self.form.cost,
@@ -209,14 +223,14 @@ class RestrictedMaster:
         points = self.parts[self.usable & ~self.pool.is_ray[self.ids]]
         return np.flatnonzero(np.bincount(points, minlength=self.region.layout.n_parts) == 0)
 
-    def known(self, reduced: Floats, most: int) -> Known:
+    def known(self, prices: Floats, most: int) -> Known:
         """Looks up a part's cheapest points in the LP. Sorting waits for the first call."""
         ranked: list[tuple[csr_array, Ints, Ints]] = []
         layout = self.region.layout
 
         def lookup(part: int) -> Sequence[Floats]:
             if not ranked:
-                columns, parts, values = self._points(reduced)
+                columns, parts, values = self._points(prices, self.phase_one)
                 order = np.lexsort((values, parts))
                 ranked.append(
                     (columns, order, np.searchsorted(parts[order], np.arange(layout.n_parts + 1)))
@@ -227,17 +241,17 @@ class RestrictedMaster:
 
         return lookup
 
-    def known_values(self, reduced: Floats) -> Floats:
+    def known_values(self, prices: Floats) -> Floats:
         """Per part: the cost of its cheapest point in the LP."""
-        _, parts, values = self._points(reduced)
+        _, parts, values = self._points(prices, False)
         cheapest = np.full(self.region.layout.n_parts, np.inf)
         np.minimum.at(cheapest, parts, values)
         return cheapest
 
-    def _points(self, reduced: Floats) -> tuple[csr_array, Ints, Floats]:
+    def _points(self, prices: Floats, phase_one: bool) -> tuple[csr_array, Ints, Floats]:
         chosen = self.usable & ~self.pool.is_ray[self.ids]
         columns = self.pool.columns(self.ids[chosen])
-        return columns, self.parts[chosen], columns @ reduced
+        return columns, self.parts[chosen], self.rows.values(columns, prices, phase_one)
 
     def purge(self, optimum: Optimum) -> None:
         """Send the least promising columns back to the pool, once there are many."""

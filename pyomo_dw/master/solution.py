@@ -42,6 +42,11 @@ class MasterSolution:
         return totals
 
     @cached_property
+    def compact_totals(self) -> Floats:
+        """Per compact variable: its value, summed over the members of its group."""
+        return np.bincount(self.region.layout.compact, self.totals).astype(float)
+
+    @cached_property
     def is_integral(self) -> bool:
         """Whether the integer variables' totals are whole: necessary for a solution."""
         totals = self.totals[self.form.integer[self.region.layout.compact]]
@@ -51,6 +56,8 @@ class MasterSolution:
         own, n = self.master_only, len(self.master_only)
         inside = (own >= region.lower[:n] - TOLERANCE) & (own <= region.upper[:n] + TOLERANCE)
         admitted = region.admits(self.columns, self.parts, self.pool.is_ray[self.ids])
+        if region.listed is not None:
+            admitted &= np.isin(self.ids, region.listed)
         return bool(inside.all() and admitted.all())
 
     def dense(self, part: int) -> tuple[Floats, Floats, Bools]:
@@ -107,7 +114,7 @@ class Optimum:
 
     value: float
     primal: MasterSolution
-    prices: Floats  # per linking row, then per `SumBound` of the region
+    prices: Floats  # per linking row, then per `MasterRow` of the region
     convexity: Floats  # per part
     violation: float  # the artificial variables' sum
 

@@ -7,16 +7,26 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Bools, Floats, Ints
-from pyomo_dw.pricing.batch import Batch, BatchFixer, sparse_rows
+from pyomo_dw.pricing.batch import Batch, BatchEnumerator, BatchFixer, sparse_rows
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
 from pyomo_dw.pricing.pricers.registry import BATCHES, builtin_pricer
-from pyomo_dw.pricing.protocol import Block, Priced, Pricer, PricerFactory, Request
+from pyomo_dw.pricing.protocol import (
+    Block,
+    Enumerator,
+    Fixer,
+    Priced,
+    Pricer,
+    PricerFactory,
+    Request,
+    SubsetRow,
+)
 from pyomo_dw.structure.region import Region
 from pyomo_dw.threads import Pool
 
@@ -24,6 +34,13 @@ _WORTH_A_THREAD = 1e-3  # work per call below which threads only queue for the G
 _FIXING_ROUNDS = 3.0  # what conditional optima cost, in pricing rounds
 
 Known = Callable[[int], Sequence[Floats]]  # a part's cheapest known points
+
+
+class Costs(NamedTuple):
+    """What a point is charged, on the compact variables."""
+
+    linear: Floats
+    subset_rows: Sequence[SubsetRow] = ()
 
 
 @dataclass(eq=False)
@@ -97,18 +114,18 @@ class Pricing:
             self._relaxed, self.round_work = False, 0.0
 
     def price(
-        self, cost: Floats, region: Region, parts: Ints, known: Known, exact: bool, gap: float = 0.0
+        self, costs: Costs, region: Region, parts: Ints, known: Known, exact: bool, gap: float = 0.0
     ) -> Round:
-        """Minimise `cost`, given over the compact variables, for each of the parts."""
+        """Minimise the costs for each of the parts."""
         before, started = self.work, time.perf_counter()
         bounds = np.full(region.layout.n_parts, -np.inf)
-        pieces, rest = self._in_batches(cost, region, parts, bounds)
+        pieces, rest = self._in_batches(costs, region, parts, bounds)
         if len(rest) or not pieces:
-            answers = self._ask(cost, region, rest, known, exact, gap)
+            answers = self._ask(costs, region, rest, known, exact, gap)
             for part, priced in answers:
                 bounds[part] = max(bounds[part], priced.bound)
                 self.work += priced.work
-            pieces.append(_as_columns(answers, region, len(cost)))
+            pieces.append(_as_columns(answers, region, len(costs.linear)))
         if exact and len(parts):
             work = (self.work - before) * max(1.0, (~region.is_fixed).sum() / len(parts))
             self.round_work += (work - self.round_work) * (0.3 if self.round_work else 1.0)
@@ -118,27 +135,92 @@ class Pricing:
         matrices, owner_lists, rays = zip(*pieces, strict=True)
         return Round(bounds, vstack(matrices, "csr"), np.hstack(owner_lists), np.hstack(rays))
 
+    def carries_subset_rows(self) -> bool:
+        """Whether every group's own pricer does."""
+        return not self.is_custom and all(
+            getattr(self._pricer(group), "carries_subset_rows", False)
+            for group in range(len(self._blocks))
+        )
+
     def conditional_optima(
-        self, cost: Floats, region: Region
+        self, costs: Costs, region: Region
     ) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """For 0-1 variables of knapsack parts: bounds on the part's optimum at zero and at one."""
+        """Free 0-1 variables, with bounds on their part's optimum at zero and at one.
+
+        A batch sees neither pairs nor subset rows, which only weakens its bounds.
+        """
+        layout, before = region.layout, self.work
         for batch in self._batches:
             if isinstance(batch, BatchFixer):
-                yield from batch.conditional_optima(cost, region, self._clock)
-                self.work += _FIXING_ROUNDS * self.round_work
+                yield from batch.conditional_optima(costs.linear, region, self._clock)
+                self.work = before + _FIXING_ROUNDS * self.round_work
+        free = (region.lower == 0) & (region.upper == 1)
+        for part in np.flatnonzero(~region.is_fixed & (self._batch_of[layout.group] < 0)).tolist():
+            self._clock.check()
+            group, span = int(layout.group[part]), layout.span(part)
+            if hasattr(pricer := self._pricers.get(group), "conditional_optima"):
+                request = _request(costs, region, part)
+                found = cast(Fixer, pricer).conditional_optima(request, self._clock)
+                self.work += _FIXING_ROUNDS * self._exact_work[group]
+                if found is not None:
+                    mine = np.flatnonzero(free[span] & self._blocks[group].problem.integer)
+                    yield span.start + mine, found[0][mine], found[1][mine]
+
+    def points_within(
+        self, costs: Costs, region: Region, limits: Floats, most: int
+    ) -> tuple[csr_array, Ints] | None:
+        """For every part, the points that cost at most its limit, and perhaps more.
+
+        None if there are more than `most` in all, or a pricer cannot list them.
+        """
+        layout, pieces = region.layout, []
+        kind = self._batch_of[layout.group]
+        able = np.array([isinstance(batch, BatchEnumerator) for batch in self._batches] + [False])
+        alone = ~able[kind] | (self._open_batches(costs, region)[layout.group] < 0)
+        for part in np.flatnonzero(alone).tolist():
+            pricer = self._pricer(int(layout.group[part]))
+            if isinstance(pricer, Enumerator):
+                request = _request(costs, region, part)
+                points = pricer.points_within(request, limits[part], most, self._clock)
+                if points is None or (most := most - points.shape[0]) < 0:
+                    return None
+                shifted = points.indices + layout.start[layout.group[part]]
+                shape = points.shape[0], len(costs.linear)
+                points = csr_array((points.data.astype(float), shifted, points.indptr), shape)
+                pieces.append((points, np.full(shape[0], part)))
+                kind[part] = -1
+            elif not able[kind[part]]:
+                return None
+        for k in np.unique(kind[kind >= 0]).tolist():
+            batch, parts = cast(BatchEnumerator, self._batches[k]), np.flatnonzero(kind == k)
+            found = batch.points_within(
+                costs.linear, region, parts, limits[parts], most, self._clock
+            )
+            if found is None or (most := most - len(found[1])) < 0:
+                return None
+            pieces.append(found)
+        self._clock.check()  # a list that was cut short must never pass for whole
+        return vstack([p[0] for p in pieces], "csr"), np.hstack([p[1] for p in pieces])
+
+    def _open_batches(self, costs: Costs, region: Region) -> Ints:
+        """Per group: its batch, or -1 if it has none or the request is beyond batches."""
+        batch_of = self._batch_of.copy()
+        batch_of[[*region.together, *region.apart]] = -1
+        for row in costs.subset_rows:
+            batch_of[np.bincount(region.layout.part[row.cols], minlength=len(batch_of)) > 1] = -1
+        return batch_of
 
     def _in_batches(
-        self, cost: Floats, region: Region, parts: Ints, bounds: Floats
+        self, costs: Costs, region: Region, parts: Ints, bounds: Floats
     ) -> tuple[list[tuple[csr_array, Ints, Bools]], Ints]:
         """Fill in `bounds` where a batch can. Returns the columns, and the parts still open."""
-        batch_of, group = self._batch_of.copy(), region.layout.group
-        batch_of[[*region.together, *region.apart]] = -1
+        batch_of, group = self._open_batches(costs, region), region.layout.group
         kind, pieces = batch_of[group[parts]], []
         for k, batch in enumerate(self._batches):
             mine = np.flatnonzero(kind == k)
             if len(mine):
                 began = time.perf_counter()
-                answers = batch.price(cost, region, parts[mine], self._clock)
+                answers = batch.price(costs.linear, region, parts[mine], self._clock)
                 bounds[parts[mine]], kind[mine[~answers.settled]] = answers.bounds, -1
                 pieces.append(
                     (answers.columns, answers.owners, np.zeros(len(answers.owners), dtype=bool))
@@ -150,18 +232,15 @@ class Pricing:
         return pieces, parts[kind < 0]
 
     def _ask(
-        self, cost: Floats, region: Region, parts: Ints, known: Known, exact: bool, gap: float
+        self, costs: Costs, region: Region, parts: Ints, known: Known, exact: bool, gap: float
     ) -> list[tuple[int, Priced]]:
         layout = region.layout
         requests: dict[int, list[tuple[int, Request]]] = {}
         for part in parts.tolist():
             self._clock.check()
-            group, span = int(layout.group[part]), layout.span(part)
-            pairs = region.together.get(group, ()), region.apart.get(group, ())
-            bounds = region.lower[span], region.upper[span]
-            starts = () if self._relaxed else known(part)
-            request = Request(
-                cost[layout.span(group)], *bounds, *pairs, exact, gap, starts, self._relaxed
+            group, starts = int(layout.group[part]), () if self._relaxed else known(part)
+            request = _request(
+                costs, region, part, exact=exact, gap=gap, known=starts, relaxed=self._relaxed
             )
             requests.setdefault(group, []).append((part, request))
             if self._factory is not None:
@@ -204,6 +283,17 @@ class Pricing:
             answers.append((part, priced))
         self.seconds[group] += time.perf_counter() - began
         return answers
+
+
+def _request(costs: Costs, region: Region, part: int, **wishes: Any) -> Request:
+    group, span = int(region.layout.group[part]), region.layout.span(part)
+    compact, rows = region.layout.span(group), []
+    for cols, penalty in costs.subset_rows:
+        if len(mine := cols[(cols >= compact.start) & (cols < compact.stop)]) > 1:
+            rows.append(SubsetRow(mine - compact.start, penalty))
+    bounds = region.lower[span], region.upper[span]
+    pairs = region.together.get(group, ()), region.apart.get(group, ())
+    return Request(costs.linear[compact], *bounds, *pairs, subset_rows=tuple(rows), **wishes)
 
 
 def _name(pricer: object) -> str:

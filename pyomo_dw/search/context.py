@@ -58,7 +58,9 @@ class Context:
     @property
     def work(self) -> float:
         """A repeatable stand-in for the time spent. Budgets use it, so that runs repeat too."""
-        return self.master.work + self.pricing.work + self.other_work
+        return (
+            self.master.work + self.pricing.work + self.generation.inspection.work + self.other_work
+        )
 
     def record(self) -> None:
         self.progress.rounds, self.progress.columns = self.generation.rounds, len(self.master.pool)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from pyomo_dw.master.solution import Optimum
 from pyomo_dw.search.branching.candidate import Candidate
 from pyomo_dw.search.branching.selection import Pseudocosts, candidates, select
 from pyomo_dw.search.context import Context, NodeGoal
+from pyomo_dw.search.cutting import Cutting
+from pyomo_dw.search.enumeration import Enumeration
 from pyomo_dw.search.fixing import fix
 from pyomo_dw.search.heuristics.schedule import Schedule
 from pyomo_dw.search.result import Status
@@ -45,14 +47,15 @@ class Tree:
         self._order = itertools.count()
         self._closed = math.inf  # the least bound of a node that was dropped
         self._pseudocosts, self._heuristics = Pseudocosts(), Schedule(context)
-        self._nodes = 1
+        self._cutting, self._enumeration = Cutting(context), Enumeration(context)
+        self._nodes, self._has_guessed = 1, False
         root = context.form.root
         self._is_endless = bool(np.isinf(root.upper - root.lower)[context.form.integer].any())
 
     def search(self) -> Status:
         """Why the search ended; the incumbent and the bound are in the progress."""
         context, progress, limit = self._context, self._progress, self._context.settings.node_limit
-        relaxation = solve_root(context)
+        relaxation = self._cut_root(solve_root(context))
         if context.uses("heuristics") and not progress.is_lp:
             self._heuristics.run_all(relaxation)
         self._finish(relaxation, depth=0)
@@ -66,6 +69,17 @@ class Tree:
             if limit is not None and self._nodes >= limit:
                 return Status.NODE_LIMIT
             self._visit(*heapq.heappop(self._open)[3:])
+
+    def _cut_root(self, relaxation: Relaxation) -> Relaxation:
+        """Cuts on the original variables come before the heuristics, which they guide."""
+        self._cutting.begin(is_root=True)
+        while (optimum := self._worth_branching(relaxation)) is not None:
+            if (stronger := self._cutting.robust_round(relaxation, optimum)) is None:
+                break
+            relaxation = stronger
+            self._progress.raise_bound(relaxation.bound, self._context.method)
+            self._context.record()
+        return relaxation
 
     def _visit(self, parent: _Parent, up: bool) -> None:
         context = self._context
@@ -86,12 +100,16 @@ class Tree:
             self._pseudocosts.update(parent.candidate, up, value - parent.value)
         if context.uses("heuristics"):
             self._heuristics.run_due(relaxation)
+        self._cutting.begin(is_root=False)
         self._finish(relaxation, parent.depth + 1)
 
     def _finish(self, relaxation: Relaxation, depth: int) -> None:
         """Drop the node in the master, or branch on it."""
         context, master = self._context, self._context.master
         while (optimum := self._worth_branching(relaxation)) is not None:
+            if depth == 0:
+                self._progress.raise_bound(relaxation.bound, context.method)
+                context.record()
             region: Region | None = master.region
             if context.uses("fixing"):
                 region = fix(context, master.region, relaxation.certificate)
@@ -101,6 +119,9 @@ class Tree:
             survives = region is master.region or optimum.primal.lies_in(region)
             if survives and (optimum.value < cutoff or relaxation.stalled):
                 found = self._candidates(optimum, depth)
+                if found and (stronger := self._strengthen(region, relaxation, optimum)):
+                    relaxation = stronger
+                    continue
                 if found:
                     self._branch(found, region, relaxation, optimum, depth)
                     return
@@ -112,6 +133,31 @@ class Tree:
             goal = NodeGoal(context)
             relaxation = context.generation.solve(goal, relaxation.certificate, relaxation.bound)
         self._drop(relaxation.bound)
+
+    def _strengthen(
+        self, region: Region, relaxation: Relaxation, optimum: Optimum
+    ) -> Relaxation | None:
+        """One step by cuts or enumeration that may save branching; None when there is none left."""
+        context, enumeration, certificate = self._context, self._enumeration, relaxation.certificate
+        if relaxation.stalled:
+            return None
+        if region is not context.master.region:
+            context.master.narrow(region)
+        if (stronger := self._cutting.robust_round(relaxation, optimum)) is not None:
+            return stronger
+        if (listed := enumeration.listed(certificate)) is not None:
+            context.master.narrow(listed)
+            self._cutting.begin(is_root=self._nodes == 1)
+            return context.generation.solve(NodeGoal(context), certificate, relaxation.bound)
+        cutoff, bound = self._progress.cutoff(), enumeration.bound(certificate)
+        if bound <= relaxation.bound and self._progress.cutoff() == cutoff:
+            if (stronger := self._cutting.subset_round(relaxation, optimum)) is not None:
+                return stronger
+            if not self._has_guessed:
+                self._has_guessed, bound = True, enumeration.guess(certificate)
+        if bound <= relaxation.bound and self._progress.cutoff() == cutoff:
+            return None
+        return replace(relaxation, bound=max(bound, relaxation.bound))
 
     def _worth_branching(self, relaxation: Relaxation) -> Optimum | None:
         optimum, cutoff = relaxation.optimum, self._progress.cutoff()

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -59,12 +58,16 @@ class Layout:
         return np.add.reduceat(values, self.start[:-1], dtype=float)
 
 
-class SumBound(NamedTuple):
-    """A master row on one compact variable, summed over its group."""
+@dataclass(frozen=True, eq=False)
+class MasterRow:
+    """A row that branching or separation added, on compact variables summed over their groups."""
 
-    variable: int
+    variables: Ints
+    values: Floats
     lower: float
     upper: float
+    is_cut: bool = False  # it holds in every node, and may be dropped again
+    is_subset_row: bool = False  # a column's entry is half its activity, rounded down
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +79,8 @@ class Region:
     upper: Floats
     together: dict[int, tuple[Pair, ...]] = field(default_factory=dict)  # by group
     apart: dict[int, tuple[Pair, ...]] = field(default_factory=dict)
-    sums: tuple[SumBound, ...] = ()
+    rows: tuple[MasterRow, ...] = ()
+    listed: Ints | None = None  # once enumerated: the pool's columns that can still be of use
 
     @cached_property
     def is_fixed(self) -> Bools:
@@ -92,6 +96,11 @@ class Region:
         new_lower[variables] = np.maximum(new_lower[variables], lower)
         new_upper[variables] = np.minimum(new_upper[variables], upper)
         return replace(self, lower=new_lower, upper=new_upper)
+
+    def with_row(self, variables: Ints, lower: float, upper: float) -> Region:
+        """The region in which the total of these compact variables lies within the bounds."""
+        row = MasterRow(variables, np.ones(len(variables)), lower, upper)
+        return replace(self, rows=(*self.rows, row))
 
     def split(self, part: int, members: int) -> tuple[Region, int]:
         """A region in which `members` of the part form a part by themselves, and that part."""

@@ -77,7 +77,7 @@ def select(
     if pseudocosts.probing_work > _PROBE_SHARE * context.work:
         return found[0]
     master, start = context.master, context.master.snapshot()
-    layout, sums = master.region.layout, master.region.sums
+    layout, rows = master.region.layout, master.region.rows
     ceiling = context.progress.cutoff() - optimum.value
     ceiling = ceiling if math.isfinite(ceiling) else 1.0 + abs(optimum.value)
 
@@ -85,7 +85,7 @@ def select(
         child = candidate.child(region, up)
         if (
             child.layout is layout is master.region.layout
-            and child.sums is sums is master.region.sums
+            and child.rows is rows is master.region.rows
         ):
             master.narrow(child)
         else:

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from pyomo_dw.master.solution import MasterSolution
 from pyomo_dw.search.branching.candidate import Candidate, bound_child, most_fractional
-from pyomo_dw.structure.region import Region, SumBound
+from pyomo_dw.structure.region import Region
 
 
 def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
-    form, layout = primal.form, primal.region.layout
-    totals = np.bincount(layout.compact, primal.totals).astype(float)
+    form, totals = primal.form, primal.compact_totals
     grouped = form.root.layout.multiplicity > 1
     # A sum with no cost, such as an item's surplus, can move without the bound noticing.
     eligible = form.integer & (~grouped | (form.cost != 0))
@@ -33,5 +31,5 @@ def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
 
 
 def _sum_child(variable: int, below: float, above: float, region: Region, up: bool) -> Region:
-    row = SumBound(variable, above, np.inf) if up else SumBound(variable, -np.inf, below)
-    return replace(region, sums=(*region.sums, row))
+    sides = (above, np.inf) if up else (-np.inf, below)
+    return region.with_row(np.array([variable]), *sides)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import block_array, csr_array, eye_array
 
-from pyomo_dw.highs.solver import LEAN_MIP, Solver
+from pyomo_dw.highs.solver import LEAN_MIP, Outcome, Solver
 from pyomo_dw.master.solution import MasterSolution, Optimum, assignment_classes
 from pyomo_dw.model.problem import Ints, Problem
 from pyomo_dw.search.context import Context
@@ -18,14 +18,28 @@ _POLISHED = 3  # of the MIP's improving solutions, the last few
 
 def master_mip(context: Context, optimum: Optimum, nodes: int, columns: int | None = None) -> None:
     """Choose an integer assignment for each block, from those of the most promising columns."""
+    ids, parts = _promising(context, optimum, columns or 300 + 10 * len(context.master.rows))
+    solve_over(context, ids, parts, nodes)
+
+
+def solve_over(
+    context: Context, ids: Ints, parts: Ints, nodes: int, branching_rows: bool = True
+) -> tuple[Outcome, float]:
+    """Offer the best solutions of these columns. The bound holds for those below the cutoff."""
     master, progress = context.master, context.progress
-    ids, parts = _promising(context, optimum, columns or 300 + 10 * len(master.rows))
     problem = _with_integers(context, ids, parts)
+    for k, row in enumerate(master.rows.added, len(context.form.row_lower)):
+        if not (branching_rows or row.is_cut):
+            problem.row_lower[k], problem.row_upper[k] = -math.inf, math.inf
     options = {**LEAN_MIP, "mip_pscost_minreliable": 1, "mip_improving_solution_save": True}
     solver = Solver(problem, mip_max_nodes=nodes, mip_rel_gap=0.1 * progress.rel_gap, **options)
-    if context.form.problem.integer.all() and math.isfinite(progress.cutoff()):
-        solver.set(objective_bound=progress.cutoff(strict=True))
-    context.run(solver)
+    # Polishing can improve on a solution's continuous values, so a worse one may yet be of use.
+    is_exact = (
+        context.form.problem.integer.all() or not context.form.cost[~context.form.integer].any()
+    )
+    cutoff = progress.cutoff(strict=True) if is_exact else math.inf
+    solver.set(objective_bound=cutoff, mip_abs_gap=0.1 * progress.abs_gap)
+    outcome = context.run(solver)
     best, n = solver.values(), len(context.form.master_only)
     earlier = [np.array(s.col_value) for s in solver.api.getSavedMipSolutions()[-_POLISHED:-1]]
     for values in [] if best is None else [best, *earlier]:
@@ -41,6 +55,7 @@ def master_mip(context: Context, optimum: Optimum, nodes: int, columns: int | No
             weights[used],
         )
         context.polish(primal.disaggregate(rounding=True))
+    return outcome, min(solver.bound(outcome), cutoff)
 
 
 def _promising(context: Context, optimum: Optimum, most: int) -> tuple[Ints, Ints]:
@@ -48,9 +63,7 @@ def _promising(context: Context, optimum: Optimum, most: int) -> tuple[Ints, Int
     master, pool = context.master, context.master.pool
     ids, parts = master.candidates(np.arange(len(pool)), np.arange(master.region.layout.n_parts))
     columns, is_ray = pool.columns(ids), pool.is_ray[ids]
-    reduced = (
-        columns @ master.rows.reduced_costs(optimum.prices) - optimum.convexity[parts] * ~is_ray
-    )
+    reduced = master.rows.values(columns, optimum.prices) - optimum.convexity[parts] * ~is_ray
     reduced[is_ray & (columns @ context.form.integer_hash != 0)] = np.inf
     best = np.argsort(reduced, kind="stable")[: most + 2 * master.region.layout.n_parts]
     best = best[np.isfinite(reduced[best])]
