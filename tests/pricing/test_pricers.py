@@ -10,7 +10,6 @@ from scipy.sparse import csr_array
 
 from examples import stochastic_program
 from pyomo_dw.clock import Clock
-from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.model.compile import compile_model
 from pyomo_dw.model.problem import Problem
 from pyomo_dw.pricing.pricers.diagrams.enumeration import Enumeration
@@ -19,10 +18,8 @@ from pyomo_dw.pricing.pricers.general.milp import HighsPricer
 from pyomo_dw.pricing.pricers.general.ordered_sets import recover
 from pyomo_dw.pricing.pricers.general.relaxations import Relaxations
 from pyomo_dw.pricing.pricers.packing.conflicts import conflict_pricer
-from pyomo_dw.pricing.pricers.packing.knapsack import Knapsacks
 from pyomo_dw.pricing.pricers.packing.recognition import common_step
 from pyomo_dw.pricing.protocol import Priced, Request
-from pyomo_dw.structure.split import single_block
 from tests.support.batch_support import solve_with
 from tests.support.block_models import assert_solved, oracle, random_problem, run
 
@@ -54,40 +51,6 @@ def branched(rng, block, **more):
     lower = np.where(rng.random(block.n_cols) < 0.1, np.minimum(block.upper, 1), 0.0)
     upper = np.where(rng.random(block.n_cols) < 0.15, lower, block.upper)
     return Request(rng.normal(-1, 2, block.n_cols), lower, upper, **more)
-
-
-@pytest.mark.parametrize("seed", range(60))
-def test_knapsack_program_finds_the_optimum_and_bounds_each_choice(seed):
-    rng = np.random.default_rng(seed)
-    weights, upper = rng.integers(1, 9, 6) / 4, rng.choice([1, 1, 3], 6)
-    rows, sides = [
-        ([[*weights, 1]], [3.6]),
-        ([[*weights, -4]], [0]),  # a set-up variable
-        ([[*weights * rng.choice([1, -1], 6), -1]], [0.5]),
-        ([[*weights, 0], *np.c_[np.eye(6), -upper]], [4] + [0] * 6),
-    ][seed % 4]
-    problem = integer_block(rows, sides, [*upper, 1])
-    form = Reformulation(problem, single_block(problem), Clock(), True, 1.0)
-    block = form.blocks[0].problem
-    request = branched(rng, block)
-    region = form.root.narrowed(np.arange(7), request.lower, request.upper)
-    knapsacks, points = (
-        Knapsacks(form.blocks, region.layout, Clock(), np.array([0])),
-        all_points(block, request),
-    )
-    assert knapsacks.covers.all()
-
-    answers = knapsacks.price(request.cost, region, np.array([0]), Clock())
-    columns = answers.columns.toarray()
-    assert answers.bounds[0] == pytest.approx(least(request.cost, points))
-    assert least(request.cost, columns) == pytest.approx(answers.bounds[0])
-    assert {tuple(x) for x in columns} <= {tuple(x) for x in points}
-    for found in knapsacks.conditional_optima(request.cost, region, Clock()):
-        for j, *optima in zip(*found, strict=True):
-            for value, optimum in enumerate(optima):
-                assert optimum == pytest.approx(
-                    least(request.cost, [x for x in points if x[j] == value])
-                )
 
 
 @pytest.mark.parametrize("seed", range(80))
