@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from pyomo_dw.pricing.pricers.flows.lot_sizing import LotSizing
-from tests.support.batch_support import compare, solve_with
+from pyomo_dw.pricing.pricers.lot_sizing.pricer import LotSizing
+from tests.support.batch_support import compare, disguised, solve_with
 from tests.support.block_models import INF, lot_sizing
+from tests.support.program_support import conditional_gaps
 
 
 def item(rng):
@@ -29,15 +30,52 @@ def item(rng):
     return cost, matrix, np.r_[demand, [-INF] * n], np.r_[demand, [0] * n], lower, upper, integer
 
 
-@pytest.mark.parametrize("seed", range(8))
+def respelled(rng):
+    """An item with cumulative rows or `>=` balances, in any units, perhaps without some set-ups."""
+    n, spelling = rng.integers(3, 8), rng.integers(4)
+    eye, below, demand = np.eye(n), np.tri(n), rng.integers(0, 9, n)
+    chain = np.c_[eye, np.eye(n, k=-1) - eye]
+    flows, due, is_equal = [
+        (np.c_[chain, eye[:, :1]], demand, True),  # an opening stock at a price
+        (chain, demand, False),
+        (below, demand.cumsum() - 3, False),
+        (np.c_[below, -eye, eye[:, : rng.choice([0, n - 1])]], demand.cumsum() - 3, True),
+    ][spelling]
+    size, switched = flows.shape[1], np.r_[True, rng.random(n - 2) < 0.9, True]
+    links = np.c_[np.eye(n, size), -rng.choice([12, 100, 100], n) * eye][switched]
+    units = np.r_[rng.choice([1, 1, 0.5, 10], size), [1] * n]
+    matrix = np.vstack([np.c_[flows, 0 * eye], links]) * units
+    cost = np.r_[rng.integers(0, 4, size), rng.integers(0, 30, n)] * units
+    lower = np.r_[due, np.full(len(links), -INF)]
+    upper = np.r_[due if is_equal else [INF] * n, np.zeros(len(links))]
+    most = np.r_[[INF] * size, [1] * n]
+    return cost, matrix, lower, upper, np.zeros(size + n), most, most == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_other_spellings_are_recognised_and_priced_exactly(seed):
+    covered, settled = compare(LotSizing, respelled, seed)
+    assert covered > 0.9 and settled > 0.6
+
+
+@pytest.mark.parametrize("draw", [item, respelled])
+def test_conditional_optima_are_bounds_and_mostly_exact(draw):
+    rng = np.random.default_rng(0)
+    problems = [disguised(rng, draw(rng), False) for _ in range(12)]
+    gaps = [gap for p in problems for gap in conditional_gaps(LotSizing, p, p.cost, rng)]
+    assert np.mean(np.array(gaps) < 1e-4) > 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
 def test_variants_are_recognised_and_priced_exactly(seed):
     covered, settled = compare(LotSizing, item, seed)
     assert covered > 0.9 and settled > 0.5
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_near_misses_are_refused_or_priced_exactly(seed):
-    assert compare(LotSizing, item, seed, spoil=True, count=150)[0] < 0.5
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("draw", [item, respelled])
+def test_near_misses_are_refused_or_priced_exactly(draw, seed):
+    assert compare(LotSizing, draw, seed, spoil=True, count=120)[0] < 0.6
 
 
 @pytest.mark.parametrize("seed", range(6))

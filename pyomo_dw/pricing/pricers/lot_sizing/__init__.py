@@ -1,0 +1,1 @@
+"""Single-item lot sizing."""
