@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from contextlib import closing, contextmanager
 from dataclasses import replace
 
@@ -31,6 +31,7 @@ from pyomo_dw.search.settings import Settings
 from pyomo_dw.search.starts import add_columns, complete_start
 from pyomo_dw.search.tree import branch_and_price
 from pyomo_dw.structure.split import Split, single_block
+from pyomo_dw.threads import Pool
 
 # Each returns OPTIMAL for "ran its course"; whether that proved anything is read off the gap.
 _DECOMPOSITIONS = {
@@ -58,7 +59,7 @@ def solve(
     run = _Run(problem, find_split, settings, clock, listener or Listener(), columns, memory)
     interrupted = False
     # The caller's thread only waits: HiGHS keeps per-thread state, and Ctrl-C arrives here.
-    with ThreadPoolExecutor(1, "dw-solve") as worker:
+    with Pool(1, "dw-solve") as worker:
         future = worker.submit(run.result, start)
         while not future.done():
             try:
@@ -109,12 +110,13 @@ class _Run:
             status = Status.TIME_LIMIT
         except SolverFailure as failure:
             progress.note(f"{failure}.")
-            status = Status.ERROR
+            # Pyomo loads nothing after an error, and a checked solution is worth having.
+            status = Status.ERROR if progress.x is None else Status.UNPROVED
         except UnboundedRelaxation:
             return self._unbounded_or_infeasible()
         if progress.is_settled(ROUNDING if status is Status.OPTIMAL else 0.0):
             status = Status.INFEASIBLE if progress.x is None else Status.OPTIMAL
-        elif status is Status.OPTIMAL:
+        elif status in (Status.OPTIMAL, Status.UNPROVED):
             status = Status.TIME_LIMIT if self._clock.expired() else Status.UNPROVED
         if self._memory is not None:
             self._memory.store(progress, self._context, self._scaling)
@@ -144,7 +146,7 @@ class _Run:
         if math.isfinite(self._clock.remaining()):  # HiGHS can overrun a limit, unless it is killed
             highs = HighsSide(progress, self._settings, self._clock)
         # A new thread, as HiGHS keeps the first thread count it meets in each.
-        with ThreadPoolExecutor(1, "dw-highs") as worker:
+        with Pool(1, "dw-highs") as worker:
             status = worker.submit(highs.solve).result()
         self._duals = highs.duals
         return status
@@ -245,8 +247,13 @@ class _Run:
         result.rounds, result.columns = context.generation.rounds, len(context.master.pool)
         result.timings.update(pricing=context.pricing.wall_seconds, master=context.master.seconds)
         result.block_seconds = np.zeros(form.n_blocks)
-        for group, seconds in zip(form.groups, context.pricing.seconds, strict=True):
+        pricers = np.full(form.n_blocks, "", dtype=object)
+        for group, seconds, name in zip(
+            form.groups, context.pricing.seconds, context.pricing.names(), strict=True
+        ):
             result.block_seconds[group.blocks] = seconds / len(group.blocks)
+            pricers[group.blocks] = name
+        result.pricers = pricers.tolist()
         if context.centre is not None and result.status not in (
             Status.INFEASIBLE,
             Status.UNBOUNDED,

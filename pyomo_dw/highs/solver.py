@@ -117,6 +117,7 @@ class Solver:
                 outcome = self._attempt(clock)
             if outcome is not None:
                 return outcome
+            clock.check()  # a run that the limit cut short is no failure
         status = self.api.modelStatusToString(self.api.getModelStatus())
         raise SolverFailure(f"HiGHS failed, also with safer settings (its status: {status})")
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import json
 import os
-import tempfile
 import zipfile
 import zlib
 from dataclasses import dataclass, fields
@@ -19,6 +18,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.errors import InputError
+from pyomo_dw.model.files.saving import replacing
 from pyomo_dw.model.problem import Floats, Ints
 
 FORMAT, VERSION = "pyomo-dw state", 1
@@ -56,19 +56,11 @@ def write(path: str | os.PathLike, state: State, names: Names) -> None:
     path, arrays = Path(path), {field.name: getattr(state, field.name) for field in fields(State)}
     arrays["format"] = _encoded({"name": FORMAT, "version": VERSION})
     arrays["names"] = _encoded(names)
-    temporary = None
     try:
-        handle, temporary = tempfile.mkstemp(".tmp", f".{path.name}.", path.parent)
-        with os.fdopen(handle, "wb") as stream:
+        with replacing(path) as stream:
             np.savez_compressed(stream, **arrays)
-            stream.flush()
-            os.fsync(handle)
-        os.replace(temporary, path)
     except OSError as error:
         raise InputError(f"Cannot write the state file {path}: {error.strerror}.") from error
-    finally:
-        if temporary is not None:
-            Path(temporary).unlink(missing_ok=True)
 
 
 def read(path: str | os.PathLike) -> tuple[State, Names]:

@@ -19,7 +19,7 @@ class Status(enum.Enum):
     NODE_LIMIT = "node limit"
     INTERRUPTED = "interrupted"
     UNPROVED = "unproved"  # the method ran its course and the gap is still open
-    ERROR = "error"  # HiGHS failed, also with safer settings
+    ERROR = "error"  # HiGHS failed, also with safer settings, and there is no solution
 
 
 class Step(NamedTuple):
