@@ -1,4 +1,4 @@
-"""The program that `search/race/highs_side.py` runs: HiGHS on the whole problem.
+"""The program that `process.py` runs: HiGHS on the whole problem.
 
 It is started as a script and imports nothing of the package, so that it starts in a blink.
 Messages are pickled tuples on its standard streams; both ends of the pipes are this package.
@@ -30,6 +30,7 @@ class _Worker:
         self._sent = 0.0
 
     def run(self) -> None:
+        self._send("ready", None)
         arguments, options = pickle.load(sys.stdin.buffer)
         threading.Thread(target=self._listen, daemon=True).start()
         highs: Any = highspy.Highs()

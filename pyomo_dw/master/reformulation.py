@@ -165,6 +165,18 @@ class Reformulation:
         for ordering in self._orderings:
             ordering.apply(x)
 
+    def on_columns(self, at_zero: Floats, at_one: Floats) -> tuple[Floats, Floats]:
+        """Bounds that hold with a compact variable at zero, or above, for the given columns."""
+        spread = np.full((2, self.problem.n_cols), -np.inf)
+        n, span = len(self.master_only), self.root.layout.span
+        spread[:, self.master_only] = at_zero[:n], at_one[:n]
+        for g, group in enumerate(self.groups):
+            spread[0, group.cols], spread[1, group.cols] = at_zero[span(g)], at_one[span(g)]
+        given = np.full((2, self.source.max() + 1), -np.inf)
+        for side in range(2):
+            np.maximum.at(given[side], self.source, spread[side])
+        return given[0], given[1]
+
     def compact_points(self, x: Floats) -> tuple[list[Floats], Ints]:
         """A solution of the given problem cut into one point per block, and their groups."""
         full = x[self.source]

@@ -88,9 +88,12 @@ class Pricing:
             self._threads.shutdown(cancel_futures=True)
 
     def names(self) -> list[str]:
-        """Per group: what prices it. A batch may still leave some calls to the block's own."""
+        """Per group: what prices it; empty where time ran out before that was known."""
+        unknown = self.is_custom or self._clock.expired()
         return [
-            _name(self._batches[k] if k >= 0 else self._pricer(group))
+            ""
+            if unknown and k < 0 and group not in self._pricers
+            else _name(self._batches[k] if k >= 0 else self._pricer(group))
             for group, k in enumerate(self._batch_of.tolist())
         ]
 
@@ -143,11 +146,12 @@ class Pricing:
         )
 
     def conditional_optima(
-        self, costs: Costs, region: Region
+        self, costs: Costs, region: Region, known: Known, room: float
     ) -> Iterator[tuple[Ints, Floats, Floats]]:
         """Free 0-1 variables, with bounds on their part's optimum at zero and at one.
 
-        A batch sees neither pairs nor subset rows, which only weakens its bounds.
+        They need not be tight beyond `room` above the optimum. A batch sees neither pairs nor
+        subset rows, which only weakens its bounds.
         """
         layout, before = region.layout, self.work
         for batch in self._batches:
@@ -159,7 +163,7 @@ class Pricing:
             self._clock.check()
             group, span = int(layout.group[part]), layout.span(part)
             if hasattr(pricer := self._pricers.get(group), "conditional_optima"):
-                request = _request(costs, region, part)
+                request = _request(costs, region, part, gap=room, known=known(part))
                 found = cast(Fixer, pricer).conditional_optima(request, self._clock)
                 self.work += _FIXING_ROUNDS * self._exact_work[group]
                 if found is not None:

@@ -22,6 +22,7 @@ from pyomo_dw.pricing.batch import sparse_rows
 from pyomo_dw.pricing.rounds import Pricing
 from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.progress import Progress
+from pyomo_dw.search.reduction import RootFixing
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.structure.split import Split
 
@@ -43,7 +44,10 @@ class Context:
         self.generation = ColumnGeneration(self.master, self.pricing, clock, self.uses("smoothing"))
         self.centre: Certificate | None = None  # the best prices at the root
         self.root_bound = -math.inf
-        self.root_hope = math.inf  # the most that the root's bound can still become
+        self.root_hope = math.inf  # the most that the root's bound can still become; then -inf
+        self.root_fixing: RootFixing | None = None
+        # Set by the race: whether HiGHS runs beside this search, and whether it is winning.
+        self.is_raced = self.is_behind = False
         self.other_work = 0.0  # of heuristics' own HiGHS calls
         self.on_record: Callable[[], None] = lambda: None
         self._polished: set[int] = set()

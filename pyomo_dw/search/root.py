@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from pyomo_dw.master.column_generation import Relaxation
 from pyomo_dw.master.solution import Optimum
 from pyomo_dw.search.context import Context, NodeGoal
@@ -42,6 +44,6 @@ def solve_root(context: Context) -> Relaxation:
     centre = context.start()
     relaxation = context.generation.solve(RootGoal(context), centre, context.root_bound)
     context.raise_root_bound(relaxation.bound)
-    context.root_hope = relaxation.bound
+    context.root_hope = -math.inf
     context.progress.nodes = max(context.progress.nodes, 1)
     return relaxation

@@ -18,8 +18,9 @@ from pyomo_dw.search.branching.selection import Pseudocosts, candidates, select
 from pyomo_dw.search.context import Context, NodeGoal
 from pyomo_dw.search.cutting import Cutting
 from pyomo_dw.search.enumeration import Enumeration
-from pyomo_dw.search.fixing import fix
+from pyomo_dw.search.fixing import fix, root_fixing
 from pyomo_dw.search.heuristics.schedule import Schedule
+from pyomo_dw.search.reduction import ReducedModel
 from pyomo_dw.search.result import Status
 from pyomo_dw.search.root import solve_root
 from pyomo_dw.structure.region import Region
@@ -48,6 +49,7 @@ class Tree:
         self._closed = math.inf  # the least bound of a node that was dropped
         self._pseudocosts, self._heuristics = Pseudocosts(), Schedule(context)
         self._cutting, self._enumeration = Cutting(context), Enumeration(context)
+        self._reduced_model = ReducedModel(context.method, context.form.is_aggregated)
         self._nodes, self._has_guessed = 1, False
         root = context.form.root
         self._is_endless = bool(np.isinf(root.upper - root.lower)[context.form.integer].any())
@@ -62,6 +64,8 @@ class Tree:
         while True:
             least = self._open[0][0] if self._open else math.inf
             progress.raise_bound(min(least, self._closed), context.method)
+            if self._open and context.root_fixing is not None and not context.is_raced:
+                self._reduced_model.try_on(context.root_fixing, progress, context.run)
             progress.nodes = self._nodes
             context.record()
             if not self._open or progress.is_settled():
@@ -185,6 +189,8 @@ class Tree:
         optimum: Optimum,
         depth: int,
     ) -> None:
+        if depth == 0 and self._context.uses("fixing"):
+            self._context.root_fixing = root_fixing(self._context, relaxation.certificate)
         start = self._context.master.snapshot()
         chosen = select(self._context, found, region, optimum, self._pseudocosts)
         bound = relaxation.bound

@@ -224,7 +224,7 @@ def test_auto_lets_decomposition_win_where_highs_cannot(instances):
 def test_auto_gets_its_answer_from_the_highs_process(monkeypatch, kind, process, threads):
     monkeypatch.setattr(highs_side, "_LOOK_NONZEROS", 0)
     if process == "is missing":
-        monkeypatch.setattr("sys.executable", "no-such-python")
+        monkeypatch.setattr("pyomo_dw.highs.process.interpreter", lambda: None)
     problem, _ = random_problem(kind, threads)
     result = run(problem, None, "auto", threads=threads)
     assert result.method == "monolithic"

@@ -7,20 +7,16 @@ sub-MIPs, which take seconds. A process can be paused, and killed the moment the
 from __future__ import annotations
 
 import math
-import os
 import pickle
-import subprocess
-import sys
 import threading
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
 
 import highspy
 
 from pyomo_dw.clock import Clock
+from pyomo_dw.highs.process import Process
 from pyomo_dw.highs.solver import OUTCOMES, Outcome, model_arguments
-from pyomo_dw.model.problem import Floats
+from pyomo_dw.model.problem import Floats, Problem
 from pyomo_dw.search.methods.monolithic import (
     METHOD,
     Monolithic,
@@ -40,10 +36,11 @@ _LOG_INTERVAL = 1.0
 class HighsSide:
     def __init__(self, progress: Progress, settings: Settings, clock: Clock) -> None:
         self._progress, self._settings, self._clock = progress, settings, clock
-        self._process: subprocess.Popen[bytes] | None = None
+        self._process: Process | None = None
         self._lock = threading.Lock()
         self._shared: Floats | None = None
-        self._paused, self._logged = False, 0.0
+        self._restarts, self._logged = False, 0.0
+        self.problem = progress.problem
         self.is_branching = False
         self.duals: Floats | None = None
 
@@ -54,10 +51,12 @@ class HighsSide:
             status = self._in_thread(Clock(min(_LOOK_SECONDS, self._clock.remaining())), live=False)
             if status is not Status.TIME_LIMIT or progress.is_settled():
                 return status
-        self._clock.check()
-        verdict = None
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
-            verdict = self._in_process()
+        verdict, self._restarts = None, True
+        while verdict is None and self._restarts:
+            self._clock.check()
+            self._restarts = False
+            with suppress(OSError, EOFError, pickle.UnpicklingError):
+                verdict = self._in_process()
         self._clock.check()
         # A process that failed, or a verdict that needs checking, goes the careful way.
         return verdict or self._in_thread(self._clock, live=True)
@@ -66,15 +65,20 @@ class HighsSide:
         """Pass on a new incumbent, and pause or resume. Called from another thread."""
         x = self._progress.x
         with self._lock, suppress(OSError, ValueError):
+            if self._process is None:
+                return
+            self._process.pause(paused)
+            is_news = self._shared is None or self._progress.finder != METHOD
+            if x is not self._shared and is_news and not paused:  # a paused child reads nothing
+                self._shared = x
+                self._process.send(("solution", x))
+
+    def restart(self, problem: Problem) -> None:
+        """Go on with narrower bounds, which keep the incumbent and all better solutions."""
+        with self._lock:
             if self._process is not None:
-                if x is not self._shared and (
-                    self._shared is None or self._progress.finder != METHOD
-                ):
-                    self._shared = x
-                    self._send(("solution", x))
-                if paused != self._paused:
-                    self._paused = paused
-                    self._send(("pause", paused))
+                self.problem, self._restarts = problem, True
+                self._process.kill()
 
     def _in_thread(self, clock: Clock, live: bool) -> Status:
         monolithic = Monolithic(self._progress, self._settings, clock, threads=1)
@@ -83,41 +87,23 @@ class HighsSide:
         return status
 
     def _in_process(self) -> Status | None:
-        if getattr(sys, "frozen", False) or not sys.executable:
-            return None
-        script = str(Path(__file__).parents[2] / "highs" / "child.py")
-        path = os.pathsep.join(entry for entry in sys.path if entry)
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-S", script],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env={**os.environ, "PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
-            start_new_session=True,  # Ctrl-C is for the parent to handle
-        )
         options = highs_options(self._progress, self._settings, self._settings.threads)
-        with process, self._clock.interrupting(process.kill):
+        with Process() as process, self._clock.interrupting(process.kill):
             try:
-                assert process.stdin is not None
-                pickle.dump((model_arguments(self._progress.problem), options), process.stdin)
-                process.stdin.flush()
-                self._process = process
+                process.greet()
+                process.send((model_arguments(self.problem), options))
+                self._process, self._shared, self.is_branching = process, None, False
                 self.steer(paused=False)
-                return self._follow(process.stdout)
+                return self._follow(process)
             finally:
                 process.kill()
                 with self._lock:
                     self._process = None
 
-    def _send(self, message: tuple[str, Any]) -> None:
-        assert self._process is not None and self._process.stdin is not None
-        pickle.dump(message, self._process.stdin)
-        self._process.stdin.flush()
-
-    def _follow(self, stream: Any) -> Status | None:
+    def _follow(self, process: Process) -> Status | None:
         progress = self._progress
         while True:
-            kind, content = pickle.load(stream)
+            kind, content = process.receive()
             if kind == "solution":
                 progress.offer(content, METHOD)
             elif kind == "done":

@@ -12,13 +12,14 @@ from pyomo_dw.search.context import Context
 from pyomo_dw.search.methods.monolithic import METHOD as HIGHS
 from pyomo_dw.search.progress import ROUNDING, Progress
 from pyomo_dw.search.race.highs_side import HighsSide
+from pyomo_dw.search.race.shares import Shares, Side, Standing, shares
 from pyomo_dw.search.result import Status
 from pyomo_dw.threads import Pool
 
 _TICK = 0.01  # seconds between looks at the race
 _DETECTION_GRACE = 0.25  # how long a solved model waits to be told its structure
-_SLICE = 1.0  # seconds in which each side has its turn
-_LEAD = 4.0  # the ratio of the two gaps that makes a leader
+_SLICE = 0.5  # seconds in which each side has its turn; shorter turns would waste the caches
+_FREE_SHARE = 0.5  # of the integers that HiGHS holds: fixing that leaves fewer restarts it
 
 
 class Race:
@@ -29,85 +30,92 @@ class Race:
     ) -> None:
         self._progress, self._highs_side, self._threads = progress, highs_side, threads
         self._highs_clock, self._clock = clocks
-        self._best_gap, self._improved_at = math.inf, 0.0
+        self._ours, self._theirs = Side(), Side()
+        self._looked, self._highs_paused = 0.0, False
+        self._fixed_at = math.inf  # the cutoff at which fixing was last considered
 
     def run(self, decompose: Callable[[], Status], context: Callable[[], Context | None]) -> Status:
         with Pool(2, "dw-race") as pool:
             highs, ours = pool.submit(self._highs_side.solve), pool.submit(decompose)
             try:
-                status = self._referee([highs, ours], context)
-                if not self._progress.is_announced:
-                    self._clock.paused = False
-                    while (
-                        not (ours.done() or self._progress.is_announced)
-                        and self._clock.elapsed() < _DETECTION_GRACE
-                    ):
-                        wait([ours], _TICK / 5)
+                status = self._referee({highs: "HiGHS", ours: "The decomposition"}, context)
+                self._clock.paused = False
+                while (
+                    not (ours.done() or self._progress.is_announced)
+                    and self._clock.elapsed() < _DETECTION_GRACE
+                ):
+                    wait([ours], _TICK / 5)
                 return status
             finally:
                 self._highs_clock.stop()
                 self._clock.stop()
 
     def _referee(
-        self, running: list[Future[Status]], context: Callable[[], Context | None]
+        self, running: dict[Future[Status], str], context: Callable[[], Context | None]
     ) -> Status:
-        progress, statuses = self._progress, []
-        failure: SolverFailure | None = None
+        progress, statuses, failures = self._progress, [], []
         while running and not (progress.is_settled() and not progress.is_lp):
             for ended in wait(running, _TICK, FIRST_COMPLETED).done:
-                running.remove(ended)
+                side = running.pop(ended)
                 try:
                     statuses.append(ended.result())
                 except Stopped:
                     statuses.append(Status.TIME_LIMIT)
-                except SolverFailure as error:
-                    failure = error
+                except (SolverFailure, MemoryError) as error:
+                    failures.append(SolverFailure(str(error) or "memory ran out"))
+                    progress.note(f"{side} left the race: {failures[-1]}.")
             if Status.OPTIMAL in statuses and progress.is_settled(ROUNDING):
                 return Status.OPTIMAL
-            self._share_cores(context(), both=len(running) == 2)
-        if failure is not None and not progress.is_settled():
-            raise failure
+            self._steer(context(), both=len(running) == 2)
         limits = [s for s in (Status.TIME_LIMIT, Status.NODE_LIMIT) if s in statuses]
+        if failures and not (limits or Status.OPTIMAL in statuses or progress.is_settled()):
+            raise failures[0]
         return limits[0] if limits else Status.OPTIMAL
 
-    def _share_cores(self, context: Context | None, both: bool) -> None:
+    def _steer(self, context: Context | None, both: bool) -> None:
         """Give each side its share of the time, and pricing the threads that HiGHS leaves."""
-        ours = theirs = 1.0
+        given = Shares(1.0, 1.0, pricing_takes_all=not both)
         if context is not None:
-            ours, theirs = self._shares(context) if both else (1.0, 1.0)
-            taken = both and theirs > 0 and self._threads > 1
-            context.pricing.active_threads = self._threads - taken
+            if both:
+                given = shares(self._standing(context), self._threads)
+                self._pass_on_fixing(context)
+            spare = given.pricing_takes_all or self._threads == 1
+            context.pricing.active_threads = self._threads - (not spare)
+            context.is_raced, context.is_behind = both, given.is_behind
         phase = self._clock.elapsed() / _SLICE % 1.0
-        self._clock.paused = phase >= ours
-        self._highs_side.steer(paused=phase < 1.0 - theirs)
+        self._clock.paused = phase >= given.decomposition
+        self._highs_paused = phase < 1.0 - given.highs
+        self._highs_side.steer(self._highs_paused)
 
-    def _shares(self, context: Context) -> tuple[float, float]:
-        """The parts of the time that the decomposition and HiGHS may run."""
-        progress = self._progress
-        ours = progress.objective - progress.bounds.get(context.method, -math.inf)
-        theirs = progress.objective - progress.bounds.get(HIGHS, -math.inf)
-        leads = self._decomposition_leads(context, ours, theirs)
-        if self._threads == 1:
-            return (0.8, 0.2) if leads else (0.3, 0.7)
-        if leads and context.pricing.is_parallel:
-            return 1.0, 0.0
-        if not self._highs_side.is_branching:  # until then HiGHS uses a single core
-            return 1.0, 1.0
-        if leads:
-            return 1.0, 0.5
-        # An unfinished root may yet lift the bound as far as the master's value.
-        hoped = min(ours, progress.objective - context.root_hope)
-        return (0.25, 1.0) if 1.5 * theirs < hoped else (1.0, 1.0)
+    def _standing(self, context: Context) -> Standing:
+        progress, now = self._progress, self._clock.elapsed()
+        passed, self._looked = now - self._looked, now
+        for side, method, paused in (
+            (self._ours, context.method, self._clock.paused),
+            (self._theirs, HIGHS, self._highs_paused),
+        ):
+            side.observe(passed * (not paused), progress.bounds.get(method, -math.inf))
+        return Standing(
+            self._ours,
+            self._theirs,
+            progress.objective - progress.tolerance(progress.objective)
+            if progress.x is not None
+            else math.inf,
+            context.root_hope,
+            context.form.is_aggregated,
+            context.pricing.is_parallel,
+            self._highs_side.is_branching,
+        )
 
-    def _decomposition_leads(self, context: Context, ours: float, theirs: float) -> bool:
-        """Whether its gap is far smaller than that of HiGHS, and still shrinking."""
-        now, unaided = self._clock.elapsed(), HIGHS not in self._progress.objectives
-        if ours < 0.8 * self._best_gap:
-            self._best_gap, self._improved_at = ours, now
-        if not context.generation.rounds:
-            # The first round is all that stands between the blocks and a first solution.
-            self._improved_at = now
-            return now > 0.5 and unaided
-        if now > 2.0 * self._improved_at + 1.0:
-            return False
-        return math.isfinite(ours) and (unaided or _LEAD * ours < theirs)
+    def _pass_on_fixing(self, context: Context) -> None:
+        """Restart HiGHS on what the root's reduced costs leave, if that is far smaller."""
+        fixing, cutoff = context.root_fixing, self._progress.cutoff(strict=True)
+        if fixing is None or cutoff >= self._fixed_at:
+            return
+        self._fixed_at, held = cutoff, self._highs_side.problem
+        reduced = fixing.reduced(self._progress)
+        free, before = ((p.lower < p.upper)[p.integer].sum() for p in (reduced, held))
+        # With a bound beyond the root's, HiGHS has fixed as much by itself.
+        is_news = not self._highs_side.is_branching or fixing.bound >= self._theirs.bound
+        if is_news and free < _FREE_SHARE * before:
+            self._highs_side.restart(reduced)
