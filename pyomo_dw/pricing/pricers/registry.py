@@ -9,11 +9,11 @@ from pyomo_dw.model.problem import Ints
 from pyomo_dw.pricing.batch import Batch
 from pyomo_dw.pricing.pricers.diagrams.enumeration import Enumeration
 from pyomo_dw.pricing.pricers.diagrams.pricer import Diagrams
-from pyomo_dw.pricing.pricers.flows.lot_sizing import LotSizing
 from pyomo_dw.pricing.pricers.flows.paths import Paths
 from pyomo_dw.pricing.pricers.general.block_tree import TreePricer
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
 from pyomo_dw.pricing.pricers.general.relaxations import Relaxations
+from pyomo_dw.pricing.pricers.lot_sizing.pricer import LotSizing
 from pyomo_dw.pricing.pricers.packing.conflicts import conflict_pricer
 from pyomo_dw.pricing.pricers.packing.knapsack import Knapsacks
 from pyomo_dw.pricing.pricers.recourse.pricer import RecoursePricer, first_stage
