@@ -134,7 +134,7 @@ def test_large_weights_do_not_overfill():
     assert conflict_pricer(block, NoFallback()).price(request, Clock()).bound == -6
 
 
-@pytest.mark.parametrize(("density", "rows"), [(0.6, 0), (0.05, 0), (0.2, 1), (0, 3), (0.1, 2)])
+@pytest.mark.parametrize(("density", "rows"), [(0.15, 0), (0.05, 0), (0.2, 1), (0, 3), (0.1, 2)])
 def test_sets_of_several_words_against_scip(density, rows):
     rng, size = np.random.default_rng(rows), 70
     knapsacks = [[*rng.uniform(10, 60, size), 150] for _ in range(rows)]

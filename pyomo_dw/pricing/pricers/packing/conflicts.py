@@ -78,11 +78,13 @@ class ConflictPricer:
 
         closed = csr_array((int(self._can_close(request) and limit >= 0), len(request.cost)))
         items = open_items(self._under_pairs(request), request, math.inf)
+        if (most := most - closed.shape[0]) < 0:
+            return None
         if items is None:
             return closed
         search = Search(items, items.base_cost - limit - 1e-9 * (1.0 + abs(limit)), clock)
         search.tabulate(_TABLE)
-        points = search.all_points(most - closed.shape[0], _QUICK + _PER_POINT * most)
+        points = search.all_points(most, _QUICK + _PER_POINT * most)
         return None if points is None else vstack([points, closed], "csr")
 
     def _most_profit(self, search: Search, request: Request, floor: float) -> float:

@@ -149,13 +149,3 @@ def _written(out: Columns, width: int) -> tuple[csr_array, Ints]:
     entries = slice(out.indptr[rows])
     arrays = out.data[entries].copy(), out.indices[entries].copy(), out.indptr[: rows + 1]
     return csr_array(arrays, shape=(rows, width)), out.owners[:rows]
-
-
-def best_profits(weights: Ints, profits: Floats, room: int) -> Floats:
-    """Entry [k, 0, c]: the most that the first k items earn within capacity c."""
-    table = np.zeros((len(weights) + 1, 1, room + 1))
-    for k, (weight, profit) in enumerate(zip(weights[:, 0], profits[:, 0], strict=True)):
-        table[k + 1] = table[k]
-        with_item = table[k, 0, : max(room + 1 - weight, 0)] + profit
-        table[k + 1, 0, weight:] = np.maximum(table[k, 0, weight:], with_item)
-    return table
