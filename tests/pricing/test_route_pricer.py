@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Problem
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
+from pyomo_dw.pricing.pricers.routes import memory
 from pyomo_dw.pricing.pricers.routes.pricer import RoutePricer, route_pricer
 from pyomo_dw.pricing.protocol import Request
 from tests.support.block_models import INF, assemble, assert_solved, oracle, run, split_of
@@ -117,9 +118,7 @@ def assert_agrees(rng, block, pricer):
     ("seed", "form"), list(enumerate(itertools.product(DEPOTS, VISITS, LEVELS)))
 )
 def test_labelling_alone_agrees_with_highs(seed, form, monkeypatch):
-    monkeypatch.setattr(
-        "pyomo_dw.pricing.pricers.routes.pricer._BEAM", 2
-    )  # so that the full search runs too
+    monkeypatch.setattr(memory, "_NEIGHBOURS", 1 + seed % 3)  # so that memories have to grow
     rng = np.random.default_rng(seed)
     block, _ = route_block(rng, *form)
     assert_agrees(rng, block, route_pricer(block, Refusing()))

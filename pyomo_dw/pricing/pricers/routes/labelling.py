@@ -1,267 +1,288 @@
-"""Elementary shortest routes under resource limits, by labelling.
+"""Elementary shortest routes under resource limits, by passes of labelling in turn from each end.
 
-All labels with the same number of stops are extended at once, as arrays. They are pruned by a
-completion bound (the cheapest way home when only cycles of two arcs are forbidden), and by
-dominance among labels with the same stops still in reach. Node 0 is the depot.
+A greedy pass finds good routes. Exact passes search the ng-route relaxation (Baldacci, Mingozzi
+and Roberti, 2011), where a label forgets a customer at nodes that do not hold it in memory:
+
+1. backward, up to the middle of the main resource (Righini and Salani, 2006);
+2. forward, beyond the middle pruned by what the first pass says that the rest must cost;
+3. to and fro, each pruned by the one before, with memories that grow until the cheapest route is
+   elementary (Martinelli, Pecin and Poggi, 2014).
+
+Subset rows (Jepsen and others, 2008) are forgotten and learnt in the same way, so each pass proves
+a bound, and the last one the optimum.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints
+from pyomo_dw.kernels import call, stop_flag
+from pyomo_dw.model.problem import Bools, Floats, Ints
+from pyomo_dw.pricing.pricers.routes import label_kernels as kernels
+from pyomo_dw.pricing.pricers.routes.label_kernels import EXACT, GREEDY, LISTING
+from pyomo_dw.pricing.pricers.routes.memory import Cut, Memory, packed
+from pyomo_dw.pricing.pricers.routes.network import BINS, BINS_PER_BUCKET, FAR, Bundle, Network
 
-_BUCKETS, _MAX_BUCKETS = 60, 400
-_MAX_EXTENSIONS = 5_000_000  # in one step, which bounds memory and the time between clock polls
-_FRONT = 30  # the cheapest labels of a kind, which the others are compared with
-_GUIDED = 4  # required marks that get a completion bound of their own
-
-
-class Resource(NamedTuple):
-    """An arc takes a level `t <= latest` to `max(t + step, earliest)`. The depot's is zero."""
-
-    latest: Floats
-    step: Floats
-    earliest: Floats
-
-
-class Marks(NamedTuple):
-    """Branching decisions, on marks that a route collects from its arcs."""
-
-    on_arcs: Bools  # arcs by marks
-    required: Ints
-    together: Ints  # two rows
-    apart: Ints
+FORWARD, BACKWARD = range(2)
+_STEP, _PASS = 1.2e-8, 2e-4  # seconds for an extension or a comparison, and around a pass
+_FIRST_LABELS, _MOST_LABELS = 1 << 15, 1 << 21  # the last take about 200 MB
+_LESSONS = 12  # cheapest relaxed routes of a pass that enlarge the memories
+_COLUMNS = 40  # routes from one pass
+_CROWDING = 5  # routes of one pass that share a customer, on average; diverse ones save rounds
+_TRACED = 3_000  # labels that are looked through for them
+_ROUNDING = 1e-9
 
 
-class Network:
-    def __init__(self, tail: Ints, head: Ints, resources: list[Resource]) -> None:
-        self.size = size = int(max(tail.max(), head.max())) + 1
-        self.head = head
-        self.latest, self.step, self.earliest = np.array(resources).transpose(1, 0, 2)
-        self.latest = self.latest + TOLERANCE
-        degree, order = np.bincount(tail, minlength=size), np.argsort(tail, kind="stable")
-        self.is_arc = np.arange(degree.max()) < degree[:, None]
-        self.out = np.zeros(self.is_arc.shape, dtype=int)  # each node's arcs, padded
-        self.out[self.is_arc] = order
-        grids = [_Grid(self, r, tail) for r in range(len(resources))]
-        # The resource that allows the fewest stops gives the best bound.
-        self.grid = max((g for g in grids if g.count), key=_Grid.tightness, default=None)
-        self.reach = self._reach(self.grid.resource) if self.grid else None
+class Terms(NamedTuple):
+    """What one request asks of a route."""
 
-    def _reach(self, resource: int) -> Floats:
-        """By two nodes: the highest level at the first from which the second is in reach."""
-        reach = np.full((self.size, self.size), -np.inf)
-        for _ in range(self.size):
-            before = reach.copy()
-            for node in range(1, self.size):
-                arcs = self.out[node, self.is_arc[node]]
-                arcs = arcs[(self.head[arcs] > 0) & (self.latest[resource, arcs] > -np.inf)]
-                onward = reach[self.head[arcs]]
-                onward[np.arange(len(arcs)), self.head[arcs]] = np.inf
-                limit = np.minimum(
-                    onward - self.step[resource, arcs, None], self.latest[resource, arcs, None]
-                )
-                in_time = self.earliest[resource, arcs, None] <= onward
-                reach[node] = limit.max(axis=0, where=in_time, initial=-np.inf)
-            if (reach == before).all():
-                break
-        return reach
+    cost: Floats  # per arc; infinite for a forbidden one
+    marks: Bools  # arcs by the variables that branching has made a rule about
+    rules: Ints  # a row each: two marks, and the sum that they may not have
+    cuts: list[Cut]
+    penalties: Floats
 
 
-class _Table(NamedTuple):
-    """By bucket and node: the cheapest way home, its next node, and the cheapest by another."""
-
-    best: Floats
-    via: Ints
-    second: Floats
-
-    def at(self, cell: Ints, origin: Ints) -> Floats:
-        turns_back = (self.via.take(cell) == origin) & (origin > 0)
-        return np.where(turns_back, self.second.take(cell), self.best.take(cell))
-
-
-class _Grid:
-    """One resource rounded down to buckets so narrow that every arc moves on to a later one."""
-
-    def __init__(self, network: Network, resource: int, tail: Ints) -> None:
-        self._network, self.resource, self.count = network, resource, 0
-        latest, step = network.latest[resource], network.step[resource]
-        earliest, usable = network.earliest[resource], latest > -np.inf
-        inner, entering = usable & (tail > 0) & (network.head > 0), usable & (network.head > 0)
-        if not inner.any() or (least := step[inner].min()) <= 0:
-            return
-        self._low = earliest[entering].min()
-        span = (latest + step)[inner].max() - self._low
-        if not 0 < span < least * _MAX_BUCKETS:
-            return
-        self._stride = math.ceil(least * _BUCKETS / span)
-        if (step[inner] == np.round(step[inner])).all() and span <= 2 * _BUCKETS:
-            self._stride = int(least)  # whole numbers then lose nothing
-        self._width = least / self._stride
-        self.count = int(span / self._width) + 2
-        first = np.full(network.size, np.inf)
-        np.minimum.at(first, network.head[entering], earliest[entering])
-        last = latest[network.out].max(axis=1, where=network.is_arc, initial=-np.inf)
-        edges = self._low + self._width * np.arange(self.count)
-        first = np.minimum(first, edges[-1])  # the last bucket holds all higher levels too
-        live = (edges[:, None] + 2 * self._width > first) & (edges[:, None] <= last)
-        live[:, 0] = False  # a route ends at the depot
-        self._layers = []  # last first; no cell of a layer depends on another of the same
-        for end in range(self.count, 0, -self._stride):
-            begin = max(end - self._stride, 0)
-            bucket, node = np.nonzero(live[begin:end])
-            if len(node):
-                arcs, level = network.out[node], edges[begin + bucket, None]
-                heads = network.head[arcs]
-                onward = self.cell(np.maximum(level + step[arcs], earliest[arcs]), heads)
-                closed = np.where((level <= latest[arcs]) & network.is_arc[node], 0.0, np.inf)
-                self._layers.append(((begin + bucket, node), arcs, heads, onward, closed))
-        self.work = sum(4e-5 + 1.5e-8 * arcs.size for _, arcs, *_ in self._layers)  # of a table
-
-    def cell(self, level: Floats, node: Ints) -> Ints:
-        bucket = np.clip((level - self._low) / self._width + 1e-9, 0, self.count - 1)
-        return bucket.astype(int) * self._network.size + node
-
-    def tightness(self) -> float:
-        return float(self.table(-np.ones(len(self._network.head))).best.min())
-
-    def table(self, cost: Floats, through: tuple[Bools, _Table] | None = None) -> _Table:
-        """With `through`, for ways home that take one of some arcs and then follow a table."""
-        shape = self.count, self._network.size
-        table = _Table(np.full(shape, np.inf), np.full(shape, -1), np.full(shape, np.inf))
-        table.best[:, 0] = np.inf if through else 0.0
-        for cells, arcs, heads, onward, closed in self._layers:
-            origin = cells[1][:, None]
-            values = table.at(onward, origin)
-            if through:
-                values = np.where(through[0][arcs], through[1].at(onward, origin), values)
-            values += cost[arcs] + closed
-            cheapest = np.arange(len(arcs)), values.argmin(axis=1)
-            table.best[cells], table.via[cells] = values[cheapest], heads[cheapest]
-            values[heads == heads[cheapest][:, None]] = np.inf
-            table.second[cells] = values.min(axis=1)
-        return table
+@dataclass(eq=False)
+class _Pass:
+    direction: int
+    is_complete: bool
+    links: Ints
+    finished: Ints  # the labels that are back at the depot, cheapest first
+    cheapest: float
+    completion: Floats  # for a pass in the other direction: by node and bin, the least cost home
+    through: Floats  # per arc of the direction: a bound on the routes that take it
 
 
-class _Labels(NamedTuple):
-    node: Ints
-    cost: Floats
-    levels: Floats  # labels by resources
-    held: Bools  # labels by nodes visited, then marks
-    path: Ints  # labels by arcs taken
-    promise: Floats  # no route that starts so is cheaper
+class Labeller:
+    """What the searches of one block share: memories, the middle, and room for labels."""
 
-    def take(self, chosen: Ints | Bools) -> _Labels:
-        return _Labels._make(values[chosen] for values in self)
+    def __init__(self, network: Network, own_cost: Floats) -> None:
+        self.network, self.memory = network, Memory(network, own_cost)
+        self.middle = BINS // 2  # the last bin of the first backward pass
+        self.greedy_direction = FORWARD
+        self.capacity = _FIRST_LABELS
+        self._buffers: dict[Any, np.ndarray] = {}
+
+    def room(self, resources: int, words: int) -> tuple[Floats, Ints, Ints]:
+        """Arrays for labels, with the one at the depot filled in."""
+        shapes = (np.float64, 1 + resources), (np.int64, words), (np.int32, kernels.LINKS)
+        arrays = []
+        for dtype, width in shapes:
+            if len(self._buffers.get(dtype, ())) < self.capacity * width:
+                self._buffers[dtype] = np.empty(self.capacity * width, dtype)
+            arrays.append(self._buffers[dtype][: self.capacity * width].reshape(-1, width))
+        values, bits, links = arrays
+        values[0], bits[0], links[0] = -FAR, 0, 0
+        values[0, 0], links[0, kernels.NEXT_IN_QUEUE] = 0.0, -1
+        return values, bits, links
 
 
 class Search:
-    """Collects the routes that are cheaper than `cutoff`. Forbidden arcs cost +inf."""
+    """Collects routes cheaper than `cutoff`. No route is cheaper than `bound`."""
 
-    def __init__(self, network: Network, cost: Floats, marks: Marks, cutoff: float) -> None:
-        self._network, self._cost, self._marks = network, cost, marks
+    def __init__(self, labeller: Labeller, terms: Terms, cutoff: float, clock: Clock) -> None:
+        self._labeller, self._terms, self._clock = labeller, terms, clock
+        self._network = network = labeller.network
         self._cutoff = self.best = cutoff
-        self._found: list[tuple[float, Ints]] = []
-        self._open = network.is_arc & np.isfinite(cost)[network.out]
-        self._tables: list[_Table] = []
-        self.work = 0.0
-        if (grid := network.grid) and self._open.sum() > network.size:  # else there is no choice
-            free = grid.table(cost)
-            required = marks.on_arcs.T[marks.required[:_GUIDED]]
-            self._tables = [free, *(grid.table(cost, (arcs, free)) for arcs in required)]
-            self.work = grid.work * len(self._tables)
+        self.bound, self.work = -math.inf, 0.0
+        self._found: dict[bytes, tuple[float, Ints]] = {}
+        self._base, self._learnt = labeller.memory.recall(terms.cuts)
+        self._cut_word, self._rule_word = labeller.memory.words, self._learnt.shape[1]
+        self._penalty = np.zeros(64 * self._rule_word)
+        self._penalty[64 * self._cut_word :][: len(terms.cuts)] = terms.penalties
+        self._rules = terms.rules + np.array([64, 64, 0]) * self._rule_word
+        flips = np.array([cut.flips for cut in terms.cuts], bool).reshape(-1, len(terms.cost))
+        self._sets = np.hstack([packed(flips.T), packed(terms.marks)])
+        self._directions: dict[int, tuple[Ints, Bundle, Ints]] = {}
+        self._unbounded = np.full((network.size, BINS), -np.inf)
+        self._unbounded[0] = 0.0
 
-    def run(self, beam: int | None, budget: float, clock: Clock) -> bool:
-        """Keep `beam` labels of each length, or all. Says whether `best` is proved optimal."""
-        network, dropped = self._network, math.inf
-        held: Bools = np.zeros((1, network.size + self._marks.on_arcs.shape[1]), dtype=bool)
-        levels, path = np.zeros((1, len(network.step))), np.zeros((1, 0), dtype=np.int32)
-        labels = _Labels(np.zeros(1, dtype=int), np.zeros(1), levels, held, path, np.zeros(1))
-        while len(labels.node):
-            extensions = len(labels.node) * len(network.out.T)
-            if extensions > _MAX_EXTENSIONS or self.work > budget or clock.expired():
-                return False
-            labels = self._extend(labels, self._cutoff if beam else self.best)
-            self.work += 3e-4 + 6e-8 * extensions + 1e-6 * len(labels.node)
-            self._finish(labels.take(labels.node == 0))
-            labels = _undominated(labels.take(labels.node > 0))
-            if beam and len(labels.node) > beam:
-                missing = ~labels.held[:, network.size + self._marks.required[_GUIDED:]]
-                order = np.lexsort((labels.cost, labels.promise, missing.sum(axis=1)))
-                dropped = min(dropped, labels.promise[order[beam:]].min())
-                labels = labels.take(order[:beam])
-        return dropped >= self.best
+    def routes(self) -> list[Ints]:
+        """The arcs of those found, in order, cheapest route first."""
+        return [arcs for _, arcs in sorted(self._found.values(), key=lambda found: found[0])]
 
-    def _extend(self, labels: _Labels, cutoff: float) -> _Labels:
-        network, marks, size = self._network, self._marks, self._network.size
-        arcs = network.out[labels.node]
-        allowed = self._open[labels.node] & ~np.take_along_axis(labels.held, network.head[arcs], 1)
-        for level, latest in zip(labels.levels.T, network.latest, strict=True):
-            allowed &= level[:, None] <= latest[arcs]
-        parent, arc = np.nonzero(allowed)[0], arcs[allowed]
-        node, cost = network.head[arc], labels.cost[parent] + self._cost[arc]
-        levels = np.maximum(labels.levels[parent] + network.step.T[arc], network.earliest.T[arc])
-        onward = np.where(node == 0, 0.0, -np.inf)
-        if network.grid and self._tables:
-            cell, origin = network.grid.cell(levels[:, network.grid.resource], node), labels.node
-            onward = self._tables[0].at(cell, origin[parent])
-            for mark, table in zip(marks.required, self._tables[1:], strict=False):
-                has = labels.held[parent, size + mark] | marks.on_arcs[arc, mark]
-                onward = np.where(has, onward, np.maximum(onward, table.at(cell, origin[parent])))
-        keep = np.flatnonzero(cost + onward < cutoff - 1e-10)
-        parent, arc, node, cost = parent[keep], arc[keep], node[keep], cost[keep]
-        held, path = labels.held[parent], np.column_stack([labels.path[parent], arc])
-        held[np.arange(len(node)), node] = True
-        held[:, size:] |= marks.on_arcs[arc]
-        if network.grid and network.reach is not None:  # forget the stops that are out of reach
-            held[:, :size] &= levels[keep, network.grid.resource, None] <= network.reach[node]
-        new = _Labels(node, cost, levels[keep], held, path, cost + onward[keep])
-        if marks.apart.size:
-            clash = held[:, size + marks.apart[0]] & held[:, size + marks.apart[1]]
-            return new.take(clash.sum(axis=1) == 0)
-        return new
+    def guess(self) -> None:
+        """Keep only the cheapest label for each node and level; from the other end if need be."""
+        labeller, terms = self._labeller, self._terms
+        # Greedy labels would shun the arcs that branching requires, so these get a bonus.
+        required = terms.marks[:, terms.rules[terms.rules[:, 2] == 0, 0]]
+        bonus = 4.0 * np.abs(terms.cost[np.isfinite(terms.cost)]).max(initial=0.0)
+        threshold = self._cutoff - bonus * required.shape[1]
+        for _ in range(2):
+            direction = labeller.greedy_direction = 1 - labeller.greedy_direction
+            numbers, arcs, _ = self._direction(direction)
+            if required.size:
+                arcs = (*arcs[:2], arcs[2] - bonus * required[numbers].sum(axis=1), *arcs[3:])
+            memory = np.full_like(self._learnt, -1)
+            self._collect(self._run(direction, GREEDY, memory, threshold, arcs=arcs), 0)
+            if self._found:
+                return
 
-    def _finish(self, labels: _Labels) -> None:
-        marks, held = self._marks, labels.held[:, self._network.size :]
-        paired = (held[:, marks.together[0]] == held[:, marks.together[1]]).all(axis=1)
-        valid = np.flatnonzero(paired & held[:, marks.required].all(axis=1))
-        valid = valid[np.argsort(labels.cost[valid], kind="stable")[:200]]
-        self._found += zip(labels.cost[valid].tolist(), labels.path[valid], strict=True)
-        self.best = float(labels.cost[valid].min(initial=self.best))
+    def prove(self, gap: float, budget: float) -> None:
+        """Raise `bound` to within `gap` of `best`, unless the work passes the budget first."""
+        last = self._from_both_ends(self.best - _ROUNDING, budget)
+        while last.is_complete:
+            self.bound = max(self.bound, min(last.cheapest, self.best))
+            self._collect(last, _LESSONS)
+            if self.bound + 4 * _ROUNDING * (1.0 + abs(self.bound)) >= self.best - gap:
+                break
+            last = self._after(last, self._learnt, self.best - _ROUNDING, budget)
+        if not last.is_complete:
+            self._collect(last, 0)
+        self._labeller.memory.learn(self._terms.cuts, self._learnt)
 
-    def routes(self, most: int) -> list[Ints]:
-        """The cheapest route first, then good ones that do not all share the same stops."""
-        chosen: dict[frozenset[int], Ints] = {}
-        uses = [0] * self._network.size
-        for _, path in sorted(self._found, key=lambda found: found[0]):
-            stops = frozenset(self._network.head[path[:-1]].tolist())
-            if stops not in chosen and min((uses[s] for s in stops), default=0) < most // 6:
-                chosen[stops] = path
-                for stop in stops:
-                    uses[stop] += 1
-                if len(chosen) == most:
-                    break
-        return list(chosen.values())
+    def arc_bounds(self, threshold: float, budget: float) -> Floats | None:
+        """Per arc: a bound on the routes that take it, of `threshold` at most."""
+        bounds = np.full(len(self._terms.cost), -np.inf)
+        passes = self._narrowing(threshold, budget, 2)
+        for done in passes:
+            through = np.full(len(bounds), threshold)
+            through[self._direction(done.direction)[0]] = np.minimum(done.through, threshold)
+            bounds = np.maximum(bounds, through)
+        return bounds if passes else None
 
+    def listing(self, threshold: float, kept: Floats, budget: float) -> list[Ints] | None:
+        """All routes below `threshold`, but for those that another to the same customers beats.
 
-def _undominated(labels: _Labels) -> _Labels:
-    """Drop labels that a cheaper one with the same node, stops and marks beats on every level."""
-    if len(labels.node) < 2:
-        return labels
-    keys = np.vstack([np.packbits(labels.held, axis=1).T, labels.node.astype(np.uint16)])
-    order = np.argsort(labels.cost, kind="stable")
-    order = order[np.lexsort(keys[:, order])]
-    leads = np.r_[True, (np.diff(keys[:, order]) != 0).any(axis=0)]
-    group, kept = np.cumsum(leads), list[Ints]()
-    while len(order) and len(kept) < _FRONT:
-        leads = np.diff(group, prepend=0) > 0
-        kept.append(order[leads])
-        leader = kept[-1][np.cumsum(leads) - 1]
-        lower = (labels.levels[order] < labels.levels[leader]).any(axis=1)
-        order, group = order[lower], group[lower]
-    return labels.take(np.concatenate([*kept, order]))
+        That one has to be as low in each column of `kept`, which holds a value per arc.
+        """
+        passes = self._narrowing(threshold, budget, 1)
+        if not passes:
+            return None
+        direction = 1 - passes[-1].direction
+        numbers, arcs, _ = self._direction(direction)
+        extra = np.stack(np.broadcast_arrays(FAR, kept[numbers], -FAR), axis=2)
+        extra[: arcs[0][1], :, 2] = kept[numbers[: arcs[0][1]]]  # levels begin far below zero
+        arcs = (*arcs[:3], np.concatenate([arcs[3], extra], axis=1), *arcs[4:])
+        memory = np.full_like(self._learnt, -1)
+        last = self._run(direction, LISTING, memory, threshold, budget, passes[-1], arcs=arcs)
+        if not last.is_complete:
+            return None
+        return self._trace(last, last.finished, len(last.finished), math.inf, 0, len(last.links))[0]
+
+    def _narrowing(self, threshold: float, budget: float, further: int) -> list[_Pass]:
+        """Complete passes at one threshold, each with sharper completion bounds than the last."""
+        passes = [self._from_both_ends(threshold, budget)]
+        while passes[-1].is_complete and len(passes) <= further:
+            allowed = self.work + 0.5 * (budget - self.work)
+            last = self._after(passes[-1], self._learnt, threshold, allowed)
+            if not last.is_complete and len(passes) == 1:
+                last = self._after(passes[-1], self._base, threshold, budget)
+            passes.append(last)
+        return [done for done in passes if done.is_complete]
+
+    def _from_both_ends(self, threshold: float, budget: float) -> _Pass:
+        labeller, before = self._labeller, self.work
+        middle = labeller.middle if self._network.is_monotone else BINS - 1
+        half = self._run(BACKWARD, EXACT, self._base, threshold, budget, last_bin=middle)
+        backward, last = self.work - before, half
+        if half.is_complete:
+            last = self._after(half, self._base, threshold, budget)
+        forward = self.work - before - backward
+        if backward > forward or forward > 2.0 * backward:
+            step = -BINS_PER_BUCKET if backward > forward else BINS_PER_BUCKET
+            labeller.middle = min(max(middle + step, BINS // 8), BINS - BINS // 8)
+        return last
+
+    def _after(self, last: _Pass, memory: Ints, threshold: float, budget: float) -> _Pass:
+        return self._run(1 - last.direction, EXACT, memory, threshold, budget, last)
+
+    def _run(
+        self,
+        direction: int,
+        mode: int,
+        memory: Ints,
+        threshold: float,
+        budget: float = math.inf,
+        guide: _Pass | None = None,
+        last_bin: int = BINS - 1,
+        arcs: Bundle | None = None,
+    ) -> _Pass:
+        labeller, size = self._labeller, self._network.size
+        _, plain, alive = self._direction(direction)
+        arcs = arcs or plain
+        alive = np.full_like(alive, -1) if mode == LISTING else alive
+        # The first passes heed only the main resource: the others seldom bind, but spoil dominance.
+        resources = 1 if memory is self._base else arcs[3].shape[1]
+        while True:
+            values, bits, links = labeller.room(resources, arcs[4].shape[1])
+            width = labeller.capacity >> 6 if mode == LISTING else BINS // BINS_PER_BUCKET
+            labels = values, bits, links, np.full(size * width, -1, dtype=np.int32)
+            least, through = np.full((size, BINS), np.inf), np.full(len(arcs[1]), np.inf)
+            bounds = guide.completion if guide else self._unbounded, least, through
+            options = mode, float(threshold), last_bin, float((budget - self.work) / _STEP)
+            state, stop = self._state(memory, alive), stop_flag(self._clock)
+            status, count, steps = call(
+                self._clock, kernels.extend_labels, arcs, state, labels, bounds, options, stop
+            )
+            self.work += _PASS + _STEP * steps
+            if status == kernels.CIRCLING:  # no level rises fast enough to end this cycle
+                walk = _Pass(direction, False, links, np.array([count - 1]), 0.0, least, through)
+                self._trace(walk, walk.finished, 1, -math.inf, 1, 0, memory)
+                self._learnt |= memory
+            elif status == kernels.FULL and labeller.capacity < _MOST_LABELS:
+                labeller.capacity *= 8
+            else:
+                break
+        finished = 1 + np.flatnonzero(links[1:count, kernels.NODE] == 0)
+        finished = finished[np.argsort(values[finished, 0], kind="stable")]
+        cheapest = float(values[finished[0], 0]) if len(finished) else math.inf
+        least[:, last_bin + 1 :], least[0] = -np.inf, 0.0
+        completion, is_complete = least[:, ::-1].copy(), status == kernels.COMPLETE
+        return _Pass(direction, is_complete, links, finished, cheapest, completion, through)
+
+    def _collect(self, done: _Pass, lessons: int) -> None:
+        cutoff = self._cutoff - _ROUNDING
+        routes, costs = self._trace(
+            done, done.finished[:_TRACED], _COLUMNS, cutoff, lessons, _CROWDING
+        )
+        for arcs, cost in zip(routes, costs.tolist(), strict=True):
+            self._found[arcs.tobytes()], self.best = (cost, arcs), min(self.best, cost)
+
+    def _trace(
+        self,
+        done: _Pass,
+        labels: Ints,
+        most: int,
+        cutoff: float,
+        lessons: int,
+        crowding: int,
+        memory: Ints | None = None,
+    ) -> tuple[list[Ints], Floats]:
+        if not len(labels):
+            return [], np.zeros(0)
+        numbers, arcs, alive = self._direction(done.direction)
+        longest = done.links[labels, kernels.STOPS].max()
+        paths, costs = np.empty((most, longest), dtype=np.int64), np.empty(most)
+        state = self._state(self._learnt if memory is None else memory, alive)
+        options, uses = (float(cutoff), lessons, crowding), np.zeros(self._network.size, np.int64)
+        count = call(
+            self._clock, kernels.read_routes, labels, done.links, arcs, state, options, uses, paths,
+            costs,
+        )  # fmt: skip
+        lengths, paths = (paths[:count] >= 0).sum(axis=1).tolist(), numbers[paths[:count]]
+        order = 1 if done.direction == FORWARD else -1
+        return [path[:n][::order] for path, n in zip(paths, lengths, strict=True)], costs[:count]
+
+    def _state(self, memory: Ints, alive: Ints) -> Bundle:
+        return memory, alive, self._penalty, self._rules, self._cut_word, self._rule_word
+
+    def _direction(self, direction: int) -> tuple[Ints, Bundle, Ints]:
+        """The open arcs' numbers, their data for the kernels, and the bits worth keeping."""
+        if direction not in self._directions:
+            network, memory = self._network, self._labeller.memory
+            star = network.stars[direction]
+            kept = np.flatnonzero(np.isfinite(self._terms.cost[star.arcs]))
+            numbers, head = star.arcs[kept], star.head[kept]
+            first = np.searchsorted(star.tail[kept], np.arange(network.size + 1))
+            sets = np.hstack([memory.own[head], self._sets[numbers]])
+            cost, limits = self._terms.cost[numbers], star.limits.take(kept, axis=0)
+            arcs = first, head, cost, limits, sets, star.low, network.scale
+            self._directions[direction] = numbers, arcs, memory.alive(direction, self._terms.cuts)
+        return self._directions[direction]

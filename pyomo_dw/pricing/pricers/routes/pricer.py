@@ -1,171 +1,216 @@
 """Pricing blocks that are one vehicle's route.
 
-The rows must prove that every feasible point is one elementary route: flow is conserved, at most
-one arc leaves the depot, and some level rises along every other cycle. Labelling then searches a
-relaxation of the block, and its best route is optimal if it passes the block's own check.
+Labelling searches a relaxation of the block, and its best route is optimal if it passes the
+block's own check. Otherwise the request goes on to the general pricer.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
-from pyomo_dw.pricing.pricers.routes.graph import read_graph
-from pyomo_dw.pricing.pricers.routes.labelling import Marks, Network, Search
-from pyomo_dw.pricing.pricers.routes.resources import Potentials, Rows, forbids_subtours, knapsacks
+from pyomo_dw.model.problem import Floats, Ints, Problem
+from pyomo_dw.pricing.pricers.routes.memory import Cut
+from pyomo_dw.pricing.pricers.routes.recognition import RouteBlock, read_route
 from pyomo_dw.pricing.protocol import Priced, Pricer, Request
 
-_MAX_COLUMNS = 30
-_MAX_KNAPSACKS = 6
-_MAX_DENSE = 20_000_000
-_BEAM = 150
-_BUDGET = 10.0  # work for one exact search
+if TYPE_CHECKING:  # these load numba
+    from pyomo_dw.pricing.pricers.routes.labelling import Labeller, Search
+    from pyomo_dw.pricing.pricers.routes.points import Points
+
+_MAX_COLUMNS = 60
+_BUDGET = 20.0  # work for one exact search
+_BOUND_BUDGET = 0.03  # for the same, when there are improving routes and only the bound is missing
+_FIXING_BUDGET = 0.5
+_LISTING_BUDGET = 4e-5  # per route that may be listed
+_ROUNDING = 1e-7
+_CUTS_KEPT = 2_000
 
 
-def route_pricer(block: Problem, fallback: Pricer) -> Pricer | None:
-    binary = block.integer & (block.lower >= 0) & (block.upper <= 1)
-    if binary.all() or ((block.row_lower == 0) & (block.row_upper == 0)).sum() < 2:
-        return None
-    graph = None if block.nonlinear else read_graph(block, binary)
-    if graph is None or not len(graph.arcs):
-        return None
-    rows, expansion = Rows(block, binary), graph.expansion(block.n_cols)
-    on_arcs = rows.binaries @ expansion
-    # Binaries that are neither arcs nor sums of arcs: "stays at home" or "is paid for".
-    spare = np.flatnonzero(binary & (block.upper > 0) & (np.diff(expansion.indptr) == 0))
-    spare = np.setdiff1d(spare, [col for col, _ in graph.sums])
-    pure = np.flatnonzero((rows.before < 0) & (rows.after < 0))
-    if len(spare) > 1 or len(pure) * len(graph.arcs) > _MAX_DENSE:
-        return None
-    relaxes_levels = rows.binaries[:, spare].sum(axis=1)[(rows.before >= 0) & (rows.after >= 0)]
-    if relaxes_levels.any() or any(col in side for col in spare for _, side in graph.sums):
-        return None  # it could then open a subtour
-
-    potentials = Potentials(rows, on_arcs)
-    tail, head = _number_from_depot(graph.tail, graph.head, potentials.arc)
-    sums = expansion[np.flatnonzero(np.diff(expansion.indptr) > 1)]  # binary, so at most one
-    weights = vstack([on_arcs[pure], sums]).toarray()
-    limits = np.r_[rows.limit[pure], np.ones(sums.shape[0])]
-    extra = np.r_[rows.binaries[pure][:, spare].sum(axis=1), np.zeros(sums.shape[0])]
-    if not (tail == 0).any() or not (head == 0).any():
-        return None
-    driving = _spare_when_driving(weights, extra, limits, tail == 0, head == 0)
-    if driving is None or (len(spare) and math.isnan(driving)):
-        return None
-    if len(spare) and driving:
-        starts = np.flatnonzero(tail == 0)
-        entries = np.ones(len(starts)), (np.repeat(spare, len(starts)), starts)
-        expansion = expansion + csr_array(entries, shape=expansion.shape)
-        limits = limits - extra
-        potentials = Potentials(rows, rows.binaries @ expansion)
-
-    resources = list(potentials.resources(tail, head))
-    if not any(forbids_subtours(resource, tail, head) for resource in resources):
-        return None
-    resources += list(knapsacks(weights, limits, tail, head))[:_MAX_KNAPSACKS]
-    network = Network(tail, head, resources)
-    return RoutePricer(block, rows, network, tail, expansion, spare, fallback)
-
-
-def _number_from_depot(tail: Ints, head: Ints, timed: Ints) -> tuple[Ints, Ints]:
-    """The depot is the node without a row, or else the one with most arcs that set no level."""
-    if (tail == 0).any():
-        return tail, head
-    untimed = np.ones(len(tail))
-    untimed[timed] = 0.0
-    depot = np.bincount(np.r_[tail, head], np.tile(untimed, 2)).argmax()
-    return np.where(tail == depot, 0, tail), np.where(head == depot, 0, head)
-
-
-def _spare_when_driving(
-    weights: Floats, extra: Floats, limits: Floats, *sides: Bools
-) -> float | None:
-    """The spare binary's value on any route, NaN if open; None if the depot allows two routes."""
-    plain = weights.min(axis=1) >= 0
-    once, value = False, math.nan
-    for side in sides:
-        least = weights[:, side].min(axis=1)
-        room = limits + TOLERANCE
-        once |= (
-            side.sum() == 1
-            or (plain & (least > 0) & (2 * least + np.minimum(extra, 0) > room)).any()
-        )
-        if (plain & (extra > 0) & (least + extra > room)).any():
-            value = 0.0
-        elif (plain & (extra < 0) & (least > room)).any():
-            value = 1.0
-    return value if once else None
+def route_pricer(
+    block: Problem, fallback: Pricer, linking: csr_array | None = None
+) -> Pricer | None:
+    route = read_route(block)
+    return None if route is None else RoutePricer(block, route, fallback, linking)
 
 
 class RoutePricer:
+    name = "route labelling"
+    carries_subset_rows = True
+
     def __init__(
-        self,
-        block: Problem,
-        rows: Rows,
-        network: Network,
-        tail: Ints,
-        expansion: csr_array,
-        spare: Ints,
-        fallback: Pricer,
+        self, block: Problem, route: RouteBlock, fallback: Pricer, linking: csr_array | None
     ) -> None:
-        self._block, self._rows, self._network, self._fallback = block, rows, network, fallback
-        self._tail, self._expansion, self._by_arc = tail, expansion, csr_array(expansion.T)
-        self._idle = np.zeros((1 + len(spare), block.n_cols))  # the points without a route
-        self._idle[1:, spare] = 1.0
-        pure = (rows.before < 0) & (rows.after < 0)
-        broken = rows.limit + TOLERANCE < (rows.binaries @ self._idle.T).T
-        self._idle = self._idle[~(broken & pure).any(axis=1)]
+        self._block, self._route, self._fallback, self._linking = block, route, fallback, linking
+        self._by_arc = csr_array(route.expansion.T)
+        self._is_level = np.bincount(route.levels, minlength=block.n_cols) > 0
+        self._cuts: dict[bytes, tuple[Cut, Floats | None]] = {}
+
+    @cached_property
+    def _labeller(self) -> Labeller:
+        from pyomo_dw.pricing.pricers.routes.labelling import Labeller
+
+        return Labeller(self._route.network, self._by_arc @ self._block.cost)
+
+    @cached_property
+    def _points(self) -> Points:
+        from pyomo_dw.pricing.pricers.routes.points import Points
+
+        return Points(self._block, self._route)
 
     def price(self, request: Request, clock: Clock) -> Priced:
-        levels = self._rows.cols
-        pairs = [col for pair in (*request.together, *request.apart) for col in pair]
-        if request.cost[levels].any() or (pairs and np.isin(pairs, levels).any()):
-            return self._fallback.price(request, clock)
-        known = min((float(request.cost @ x) for x in request.known), default=math.inf)
-        search = self._search(request, known)
-        proved = search.run(_BEAM, math.inf, clock)
-        if request.exact and not proved:
-            proved = search.run(None, _BUDGET, clock)
-        candidates = self._candidates(search.routes(_MAX_COLUMNS), request, known)
-        points = [x for x in candidates if self._block.is_feasible(x) and request.admits(x)]
-        work = search.work + 5e-4 + len(candidates) * (6e-5 + 1e-8 * self._block.matrix.nnz)
-        bound = float((candidates @ request.cost).min(initial=search.best)) if proved else -math.inf
-        best = min([known, *(float(request.cost @ x) for x in points)])
-        if not request.exact or best <= bound + request.gap + 1e-9 or clock.expired():
+        if not self._suits(request):
+            return self._fallback.price(replace(request, subset_rows=()), clock)
+        before = self._points.work
+        known = _costs(request.known, request).min(initial=math.inf)
+        idle, at_home = self._idle(request, clock)
+        search = self._search(request, min(known, at_home), clock)
+        search.guess()
+        points = self._checked(search.routes()[:_MAX_COLUMNS], request, clock)
+        if request.exact:
+            improves = len(points) and math.isfinite(known) and search.best < known - request.gap
+            guessed = search.best
+            search.prove(request.gap, search.work + (_BOUND_BUDGET if improves else _BUDGET))
+            if search.best < guessed:
+                points = self._checked(search.routes()[:_MAX_COLUMNS], request, clock)
+        points += idle if at_home < known else []
+        work = search.work + self._points.work - before + 1e-8 * len(points) * len(request.cost)
+        best = min(known, _costs(points, request).min(initial=math.inf))
+        bound = min(search.bound, best)
+        is_proved = best <= bound + request.gap + _ROUNDING * (1.0 + abs(bound)) and (
+            bound > -math.inf
+        )
+        is_cut_short = search.bound < search.best and best < known - request.gap
+        if not request.exact or is_proved or is_cut_short or clock.expired():
             return Priced(bound, points, work=work)
         starts = sorted([*points, *request.known], key=lambda x: float(request.cost @ x))
-        priced = self._fallback.price(replace(request, known=starts), clock)
+        priced = self._fallback.price(replace(request, known=starts, subset_rows=()), clock)
         return Priced(
             max(bound, priced.bound), priced.points + points, priced.rays, work + priced.work
         )
 
-    def _search(self, request: Request, cutoff: float) -> Search:
-        cost = self._by_arc @ request.cost
+    def conditional_optima(self, request: Request, clock: Clock) -> tuple[Floats, Floats] | None:
+        """Values more than `request.gap` above the optimum are understated."""
+        if not self._suits(request):
+            return None
+        at_home = self._idle(request, clock)[1]
+        best = min(_costs(request.known, request).min(initial=math.inf), at_home)
+        threshold = best + 1.01 * request.gap + _ROUNDING if request.gap > 0 else math.inf
+        through = self._search(request, threshold, clock).arc_bounds(threshold, _FIXING_BUDGET)
+        if through is None:
+            return None
+        expansion = self._route.expansion
+        at_one = np.full(self._block.n_cols, -np.inf)
+        set_by_arcs = np.flatnonzero(np.diff(expansion.indptr))
+        at_one[set_by_arcs] = np.minimum.reduceat(
+            through[expansion.indices], expansion.indptr[set_by_arcs]
+        )
+        at_one[self._route.spare] = -np.inf
+        return np.full(len(at_one), -np.inf), at_one
+
+    def points_within(
+        self, request: Request, limit: float, most: int, clock: Clock
+    ) -> csr_array | None:
+        linking, levels = self._linking, self._route.levels
+        if linking is None or not self._suits(request):
+            return None
+        if linking[levels].nnz or self._block.cost[levels].any():
+            return None  # a route would then stand for many columns
+        # Whole multipliers keep the sums exact, so equal linking entries give equal keys.
+        key = linking @ np.random.default_rng(0).integers(1, 2**40, linking.shape[1]).astype(float)
+        kept = self._by_arc @ np.c_[self._block.cost, key, -key]
+        threshold = limit + _ROUNDING * (1.0 + abs(limit))
+        search = self._search(request, threshold, clock)
+        routes = search.listing(threshold, kept, _BOUND_BUDGET + _LISTING_BUDGET * most)
+        if routes is None or len(routes) > 8 * most:
+            return None
+        routes = _cheapest_of_each(routes, kept[:, 1], kept[:, 0])
+        if len(routes) > most:
+            return None
+        points, passed = self._points.of(routes, request.lower, request.upper, clock)
+        if not passed.all():
+            return None  # it may have dominated a feasible one
+        idle = [
+            csr_array(x[None]) for x in self._idle(request, clock)[0] if request.cost @ x <= limit
+        ]
+        points = vstack([points, *idle], format="csr")
+        points.eliminate_zeros()
+        points.sort_indices()
+        return points if points.shape[0] <= most else None
+
+    def _suits(self, request: Request) -> bool:
+        """Whether costs, pairs and cuts leave the levels alone."""
+        pairs = [col for pair in (*request.together, *request.apart) for col in pair]
+        return not (request.cost[self._route.levels].any() or self._is_level[pairs].any())
+
+    def _idle(self, request: Request, clock: Clock) -> tuple[list[Floats], float]:
+        """The points without a route that the request admits, and the least of their costs."""
+        points = [x for x in self._checked(self._points.idle, request, clock) if request.admits(x)]
+        return points, min((float(request.cost @ x) for x in points), default=math.inf)
+
+    def _checked(self, routes: list[Ints], request: Request, clock: Clock) -> list[Floats]:
+        if not routes:
+            return []
+        points, passed = self._points.of(routes, request.lower, request.upper, clock)
+        return [x for x, ok in zip(points.toarray(), passed, strict=True) if ok]
+
+    def _search(self, request: Request, cutoff: float, clock: Clock) -> Search:
+        from pyomo_dw.pricing.pricers.routes.labelling import Search, Terms
+
+        network, cost = self._route.network, self._by_arc @ request.cost
         cost[self._by_arc @ (request.upper < 0.5).astype(float) > 0] = np.inf
-        required = np.setdiff1d(np.flatnonzero(request.lower > 0.5), self._rows.cols)
-        pairs = [np.array(p, dtype=int).reshape(-1, 2).T for p in (request.together, request.apart)]
-        cols = np.unique(np.concatenate([required, *pairs], axis=None))
-        on_arcs = self._expansion[cols].toarray().T > 0
-        marks = Marks(on_arcs, *(np.searchsorted(cols, c) for c in (required, *pairs)))
-        for arcs in on_arcs.T[marks.required]:
-            for ends in (self._tail, self._network.head):
+        required = np.flatnonzero((request.lower > 0.5) & ~self._is_level).tolist()
+        pairs = (zip(required, required, strict=True), request.together, request.apart)
+        rules = [(i, j, forbidden) for forbidden in range(3) for i, j in pairs[forbidden]]
+        table, marks = np.array(rules, np.int64).reshape(-1, 3), np.zeros((len(cost), 0), bool)
+        if rules:
+            cols, table[:, :2].flat = np.unique(table[:, :2].ravel(), return_inverse=True)
+            marks = self._route.expansion[cols].toarray().T > 0
+        for arcs in marks.T[table[: len(required), 0]]:
+            for ends in (network.tail, network.head):
                 if len(nodes := np.unique(ends[arcs])) == 1:  # a route passes a node only once
                     cost[(ends == nodes[0]) & ~arcs] = np.inf
-        return Search(self._network, cost, marks, cutoff)
+        cuts = []
+        for row in request.subset_rows:
+            cut, paid_at_once = self._cut(row.cols)
+            cuts.append(cut)
+            if paid_at_once is not None:
+                cost += row.penalty * paid_at_once
+        penalties = np.array([row.penalty for row in request.subset_rows])
+        return Search(self._labeller, Terms(cost, marks, table, cuts, penalties), cutoff, clock)
 
-    def _candidates(self, routes: list[Ints], request: Request, known: float) -> Floats:
-        """The routes and the idle points that could beat `known`, with their levels filled in."""
-        taken = np.zeros((len(self._tail), len(routes)))
-        for k, route in enumerate(routes):
-            taken[route, k] = 1.0
-        idle, levels = self._idle.copy(), self._rows.cols
-        idle[:, levels] = np.clip(0.0, request.lower[levels], request.upper[levels])
-        allowed = [x for x in idle if request.cost @ x < known and request.admits(x)]
-        points = np.vstack([(self._expansion @ taken).T, *allowed])
-        points[:, levels] = self._rows.least_levels(points, request.lower)
-        return points
+    def _cut(self, cols: Ints) -> tuple[Cut, Floats | None]:
+        """The subset row on the arcs, and how often each arc pays by itself, if any does."""
+        key = cols.tobytes()
+        if key not in self._cuts:
+            if len(self._cuts) >= _CUTS_KEPT:
+                self._cuts.clear()
+            counts = self._by_arc @ np.bincount(cols, minlength=self._block.n_cols)
+            twice, once = np.divmod(counts, 2)
+            self._cuts[key] = self._labeller.memory.cut(once > 0), twice if twice.any() else None
+        return self._cuts[key]
+
+
+def _costs(points: Sequence[Floats], request: Request) -> Floats:
+    dense = np.array(points).reshape(len(points), len(request.cost))
+    costs = np.einsum("ij,j->i", dense, request.cost)  # `@` would wake BLAS's threads
+    for cols, penalty in request.subset_rows:
+        costs += penalty * np.floor(dense[:, cols].sum(axis=1) / 2 + 1e-6)
+    return costs
+
+
+def _cheapest_of_each(routes: list[Ints], key: Floats, cost: Floats) -> list[Ints]:
+    """Of the routes with the same sum of `key` over their arcs, one with the least of `cost`."""
+    if not routes:
+        return routes
+    arcs, starts = np.concatenate(routes), np.cumsum([0, *map(len, routes[:-1])])
+    keys, costs = np.add.reduceat(key[arcs], starts), np.add.reduceat(cost[arcs], starts)
+    order = np.lexsort((costs, keys))
+    return [routes[k] for k in order[np.diff(keys[order], prepend=-np.inf) != 0].tolist()]

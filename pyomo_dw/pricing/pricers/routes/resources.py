@@ -9,10 +9,9 @@ from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
-from pyomo_dw.pricing.pricers.routes.labelling import Resource
+from pyomo_dw.pricing.pricers.routes.network import Resource
 
 _LEAST_STEP = 1e-4  # a smaller rise along an arc could hide in the rows' tolerance
-_FAR_BELOW = -1e6  # where a variable without a lower bound starts
 
 
 class Rows:
@@ -39,7 +38,6 @@ class Rows:
         self.binaries = csr_array(matrix[keep].multiply(binary).multiply(1 / scale[:, None]))
         self.binaries.eliminate_zeros()
         self.limit, (self.before, self.after) = limit[keep] / scale, index[:, keep]
-        self._integer = np.append(block.integer[self.cols], False)
         self.lower, self.upper = (np.append(b[self.cols], 0.0) for b in (block.lower, block.upper))
         plain = np.diff(self.binaries.indptr) == 0
         caps, floors = plain & (self.after < 0), plain & (self.before < 0)
@@ -47,27 +45,12 @@ class Rows:
         np.maximum.at(self.lower, self.after[floors], -self.limit[floors])
         self.lower[-1] = self.upper[-1] = 0.0
 
-    def least_levels(self, points: Floats, lower: Floats) -> Floats:
-        """For each point's binaries, the least levels that no row pushes further up."""
-        start = np.append(np.maximum(lower[self.cols], _FAR_BELOW), 0.0)
-        levels = np.tile(start, (len(points), 1))
-        rise = (self.binaries @ points.T).T - self.limit
-        matters = (rise + self.upper[self.before] > start[self.after]) & (self.after >= 0)
-        point, row = np.nonzero(matters)
-        rise, before, after = rise[point, row], self.before[row], self.after[row]
-        for _ in start:
-            needed = levels[point, before] + rise
-            needed = np.where(self._integer[after], np.ceil(needed - TOLERANCE), needed)
-            short = needed > levels[point, after] + 1e-9
-            if not short.any():
-                break
-            np.maximum.at(levels, (point[short], after[short]), needed[short])
-        return levels[:, :-1]
-
 
 def knapsacks(weights: Floats, limits: Floats, tail: Ints, head: Ints) -> Iterator[Resource]:
     """Rows over arcs alone that a route could break. Node 0 is the depot."""
-    for row, limit in zip(weights, limits, strict=True):
+    inner = weights[:, (tail > 0) & (head > 0)]
+    plain = inner.min(axis=1, initial=0.0) >= 0
+    for row, limit in zip(weights[plain], limits[plain], strict=True):
         weight = row.copy()
         for side in (tail == 0, head == 0):  # a route takes exactly one arc of each
             least = weight[side].min()
@@ -76,7 +59,7 @@ def knapsacks(weights: Floats, limits: Floats, tail: Ints, head: Ints) -> Iterat
         most = np.zeros((2, max(tail.max(), head.max()) + 1))
         np.maximum.at(most[0], tail, weight)
         np.maximum.at(most[1], head, weight)
-        if weight.min() >= 0 and most.sum(axis=1).min() > limit + TOLERANCE:
+        if most.sum(axis=1).min() > limit + TOLERANCE:
             yield Resource(limit - weight, weight, weight)
 
 
@@ -99,7 +82,7 @@ class Potentials:
     def resources(self, tail: Ints, head: Ints) -> Iterator[Resource]:
         """One for each family. Node 0 is the depot."""
         self._tail, self._head = tail, head
-        family = _components(self._before, self._after, len(self._rows.lower), "weak")[self._before]
+        family = components(self._before, self._after, len(self._rows.lower), "weak")[self._before]
         for label in np.unique(family):
             readings = [self._read(family == label, sign) for sign in (1, -1)]
             yield max(readings, key=lambda r: int((r.step[self.arc] > 0).sum()))
@@ -155,10 +138,10 @@ def forbids_subtours(resource: Resource, tail: Ints, head: Ints) -> bool:
 
 
 def _on_cycles(tail: Ints, head: Ints, among: Bools) -> Bools:
-    label = _components(tail[among], head[among], max(tail.max(), head.max()) + 1, "strong")
+    label = components(tail[among], head[among], max(tail.max(), head.max()) + 1, "strong")
     return among & (label[tail] == label[head])
 
 
-def _components(tail: Ints, head: Ints, size: int, connection: str) -> Ints:
+def components(tail: Ints, head: Ints, size: int, connection: str) -> Ints:
     graph = csr_array((np.ones(len(tail)), (tail, head)), shape=(size, size))
     return connected_components(graph, connection=connection)[1]
