@@ -175,7 +175,7 @@ def _cell(entry: Any, decimals: int) -> str:
 
 def save(table: Table, path: Path) -> None:
     header, rows = table
-    write_rows(path, header, [[_cell(entry, 4) for entry in row] for row in rows])
+    write_rows(path, header, rows, lambda entry: _cell(entry, 4))
 
 
 def describe(plan: Plan) -> str:

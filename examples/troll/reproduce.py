@@ -15,7 +15,7 @@ from examples.troll import model, pictures, synthetic
 from examples.troll.planner import GAP
 from examples.troll.spreadsheet import read_text
 from pyomo_dw.errors import InputError
-from pyomo_dw.plugins.pipeline import available_cores
+from pyomo_dw.plugins.cores import available_cores
 from pyomo_dw.report.summary import percent
 
 Run = dict[str, Any]

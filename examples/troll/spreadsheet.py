@@ -8,13 +8,15 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 from pyomo_dw.errors import InputError
+from pyomo_dw.model.files.cells import as_text, from_text
+from pyomo_dw.model.files.saving import save_text
 
 MAX_BYTES = 32 * 2**20  # over five times the tables of 80 clusters at the paper's resolution
 LARGEST = 1e9  # beyond any rate or pressure, and within what a solver can scale
@@ -116,7 +118,7 @@ def read_rows(path: Path, names: Sequence[str], numbers: dict[str, Unit]) -> lis
                 "With decimal commas, separate the cells by semicolons."
             )
         if not _is_heading(row, numbers):
-            records.append((line, row.cells))
+            records.append((line, row.cells | {name: from_text(row.cells[name]) for name in names}))
     marks = (_decimal_mark(record[column]) for _, record in records for column in numbers)
     decimal = next(filter(None, marks), "")
     if not decimal and delimiter == ",":
@@ -217,6 +219,9 @@ def _clean(cell: str) -> str:
     return " ".join(cell.split())
 
 
-def write_rows(path: Path, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+def write_rows(path: Path, header: Sequence[str], rows: Sequence[Sequence[object]], show: Callable[[object], object] = lambda entry: entry) -> None:
+    """Text stays text when a spreadsheet opens the file. `show` formats all other entries."""
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    for row in header, *rows:
+        writer.writerow(as_text(entry) if isinstance(entry, str) else show(entry) for entry in row)
+    save_text(path, text.getvalue())

@@ -20,37 +20,39 @@ from pyomo_dw.model.linear import read_linear
 from pyomo_dw.model.nonlinear import NonlinearRow, checker, extract_rows, refuse_nonlinear
 from pyomo_dw.model.problem import Bools, NonlinearRows, Problem
 from pyomo_dw.runtime import gc_paused
+from pyomo_dw.model.quadratic import convex_objective
 
 if TYPE_CHECKING:
     from pyomo_dw.model.disjunctions.conversion import Reformulation
 
 
 def compile_model(
-    model: Any, *, gdp: str = "bigm", nonlinear: bool = False, clock: Clock | None = None
+    model: Any, *, gdp: str = "bigm", nonlinear: bool = False, quadratic: bool = False, clock: Clock | None = None
 ) -> Compiled:
     """The arrays of `model`, which is left as it was.
 
-    `gdp` is the reformulation of disjunctions. Nonlinear terms are an error unless `nonlinear`.
+    `gdp` is the reformulation of disjunctions. Nonlinear terms are an error unless `nonlinear`,
+    or `quadratic` and they are a convex objective over continuous variables.
     """
     if gdp not in ("bigm", "hull"):
         raise InputError(f"gdp must be 'bigm' or 'hull', not {gdp!r}.")
     clock = clock or Clock()
     components.check_model(model)
     with gc_paused():
-        components.the_objective(model)
+        objective = components.the_objective(model)
         if not components.needs_reformulation(model):
-            return _compile(model, None, nonlinear, clock)
+            return _compile(model, None, nonlinear, quadratic, clock)
         from pyomo_dw.model.disjunctions.conversion import Reformulation
 
         copy = Reformulation(model, gdp, nonlinear, clock)
-        compiled = _compile(copy.model, copy, nonlinear, clock)
-        compiled.objective = copy.original(compiled.objective)
+        compiled = _compile(copy.model, copy, nonlinear, False, clock)
+        compiled.objective = objective
         compiled.variables = [copy.original(variable) for variable in compiled.variables]
         compiled.booleans = {j: copy.original(boolean) for j, boolean in compiled.booleans.items()}
         return compiled
 
 
-def _compile(model: Any, copy: Reformulation | None, nonlinear: bool, clock: Clock) -> Compiled:
+def _compile(model: Any, copy: Reformulation | None, nonlinear: bool, quadratic: bool, clock: Clock) -> Compiled:
     objective = components.the_objective(model)
     constraints = components.active(model, Constraint)
     sets = [(s, sos.members(s)) for s in components.active(model, SOSConstraint)]
@@ -69,7 +71,10 @@ def _compile(model: Any, copy: Reformulation | None, nonlinear: bool, clock: Clo
     rows = {}
     if part.nonlinear:
         if not nonlinear:
-            row = next(iter(part.nonlinear))
+            row = min(part.nonlinear.keys() - {-1}, default=-1)
+            is_continuous = not (sets or part.problem.integer.any())
+            if quadratic and row < 0 and is_continuous and (found := convex_objective(part)):
+                return _finish_quadratic(objective, draft, *found)
             raise refuse_nonlinear(objective if row < 0 else sources[row])
         rows = extract_rows(draft, part, users(objective))
     if sets:
@@ -92,6 +97,14 @@ def _finish(
     bundle = np.array(draft.bundles, dtype=int)
     sign, by_column = int(objective.sense), _by_column(booleans, variables)
     return Compiled(problem, sign, objective, variables, draft.sources, bundle, by_column, rows)
+
+
+def _finish_quadratic(objective: Any, draft: Draft, problem: Problem, hessian: Any) -> Compiled:
+    draft.base = problem
+    compiled = _finish(objective, draft, {}, [])
+    free = np.flatnonzero([not variable.fixed for variable in draft.variables])
+    compiled.hessian = hessian[free][:, free] if hessian.count_nonzero() else None
+    return compiled
 
 
 def _without_fixed(problem: Problem, fixed: Bools) -> Problem:

@@ -12,6 +12,7 @@ from pyomo.core.base.component_namer import name_repr
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
+from scipy.sparse import csc_array
 
 from pyomo_dw.model.nonlinear import NonlinearRow
 from pyomo_dw.model.problem import Floats, Ints, Problem
@@ -21,12 +22,13 @@ from pyomo_dw.model.problem import Floats, Ints, Problem
 class Compiled:
     problem: Problem
     sign: int  # the user's objective is `sign` times the problem's: -1 when they maximise
-    objective: Any  # the user's active objective
+    objective: Any  # the user's active objective, or `NoObjective`
     variables: list[Any]  # per column: the user's variable, or None for one we added
     constraints: list[Any]  # per row: the user's constraint, SOS or disjunction it stands for
     bundle: Ints  # per row: rows with one number encode one SOS or disjunction; -1 for the rest
     booleans: dict[int, Any] = field(default_factory=dict)  # column -> the user's BooleanVar
     nonlinear: dict[int, NonlinearRow] = field(default_factory=dict)  # by row
+    hessian: csc_array | None = None  # Q, where the objective has a convex `x @ Q @ x / 2` too
 
     def row_names(self) -> list[str]:
         """A unique name per row: the file's own for a model from `read_model`."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.core import Block, Constraint, Objective, SOSConstraint, Suffix, Var
+from pyomo.core import Block, Constraint, Objective, SOSConstraint, Suffix, Var, minimize
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.kernel.base import _kernel_ctype_backmap
@@ -52,13 +52,22 @@ def check_model(model: Any) -> None:
         )
 
 
+class NoObjective:
+    """Stands in for the objective of a model that asks for any feasible solution."""
+
+    ctype, name, expr, sense = Objective, "objective", 0.0, minimize
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+
+    def parent_block(self) -> Any:
+        return self._model
+
+
 def the_objective(model: Any) -> Any:
     objectives = active(model, Objective)
     if not objectives:
-        raise InputError(
-            f"Model '{model.name}' has no active objective. "
-            "Add one; Objective(expr=0) asks for any feasible solution."
-        )
+        return NoObjective(model)
     if len(objectives) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
         raise InputError(

@@ -67,9 +67,11 @@ def _holds(row: NonlinearRow, values: list[float]) -> bool:
 
 
 def refuse_nonlinear(source: Any) -> InputError:
+    exception = " HiGHS takes only a convex quadratic one, in a model without integers."
     return InputError(
         f"The {describe(source)} is nonlinear. Make it linear, or set the option `pricing_solver` "
         'to a solver that handles it (for instance "scip_direct").'
+        + (exception if describe(source).startswith("objective") else "")
     )
 
 

@@ -29,6 +29,12 @@ def members(sos: Any) -> list[Any]:
     """The variables of a set, by increasing weight."""
     items = sos.get_items() if hasattr(sos, "get_items") else sos.items()
     weighted = [(number(weight), variable) for variable, weight in items]
+    for _, member in weighted:
+        if not (hasattr(member, "is_variable_type") and member.is_variable_type()):
+            raise InputError(
+                f"The member '{member}' of {describe(sos)} is not a variable. "
+                "Set a new variable equal to it, and put that in the set."
+            )
     if any(math.isnan(weight) for weight, _ in weighted):
         raise InputError(f"A weight of {describe(sos)} is NaN. Check the data it comes from.")
     return [variable for _, variable in sorted(weighted, key=lambda item: item[0])]

@@ -6,6 +6,7 @@ import csv
 import io
 import json
 import os
+import re
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ from pyomo.core import Var
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.compile import compile_model
+from pyomo_dw.model.files.cells import as_text
+from pyomo_dw.model.files.saving import save_text
 from pyomo_dw.plugins.options import OPTIONS, Config
 from pyomo_dw.plugins.scripts import importable, load_model
 from pyomo_dw.plugins.solver import DantzigWolfe
@@ -24,6 +27,9 @@ from pyomo_dw.report.summary import Report
 from pyomo_dw.structure.detection import decompose
 
 _PICTURES = (".png", ".svg", ".pdf")
+# Names that promise a format which is not written, so that the file would not open.
+_OTHER_FORMATS = re.compile(r"\.(xls[xmb]?|ods|numbers|docx?|pdf|parquet|pkl|npz|zip|gz|xml|ya?ml)")
+_FORMATS = {"solution": ".csv or .json", "summary": ".json", "report": ".html", "write": ".dec"}
 
 
 def run(arguments: Namespace, outputs: Iterable[str]) -> int:
@@ -63,7 +69,7 @@ def _solve(model: Any, config: Config, arguments: Namespace) -> int:
     if arguments.solution and report.objective is not None:
         values = {variable.name: value for variable, value in _fixed(model) + loader.values()}
         with _writing(arguments.solution) as path:
-            path.write_text(_solution_text(values, path), encoding="utf-8")
+            save_text(path, _solution_text(values, path))
     _write_outcome(report, arguments)
     if arguments.quiet:
         print(report)
@@ -78,7 +84,7 @@ def _solve(model: Any, config: Config, arguments: Namespace) -> int:
 def _write_outcome(report: Report, arguments: Namespace) -> None:
     if arguments.summary:
         with _writing(arguments.summary) as path:
-            path.write_text(json.dumps(report.as_dict(), indent=1) + "\n", encoding="utf-8")
+            save_text(path, json.dumps(report.as_dict(), indent=1) + "\n")
     if arguments.report:
         with _writing(arguments.report) as path:
             report.write_html(path, Path(arguments.model).name)
@@ -100,7 +106,7 @@ def _solution_text(values: dict[str, Any], path: Path) -> str:
         return json.dumps(document, indent=1, default=float) + "\n"
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(["variable", "value"])
-    writer.writerows((name, float(value)) for name, value in values.items() if value is not None)
+    writer.writerows((as_text(name), float(x)) for name, x in values.items() if x is not None)
     return text.getvalue()
 
 
@@ -119,6 +125,10 @@ def _check_outputs(outputs: dict[str, str], inputs: Iterable[str]) -> None:
             raise InputError(f"Cannot write {name}: permission denied.")
         if option in ("plot", "graph") and path.suffix.lower() not in _PICTURES:
             raise InputError(f"{flag} needs a name that ends in {', '.join(_PICTURES)}: {name}.")
+        if option in _FORMATS and _OTHER_FORMATS.fullmatch(path.suffix.lower()):
+            raise InputError(
+                f"{flag} does not write {path.suffix} files. End the name in {_FORMATS[option]}."
+            )
         if option in ("plot", "graph", "report"):
             import pyomo_dw.report.plots  # noqa: F401  (says so now if Matplotlib is missing)
 

@@ -57,6 +57,7 @@ def _add_options(parser: _Parser, names: list[str]) -> None:
     for name in names:
         option, flag = OPTIONS[name], "--" + name.replace("_", "-")
         text = option.description + (f" Default: {option.default}." if option.default else "")
+        text = text.replace("%", "%%")
         if option.metavar is None:
             group.add_argument(flag, action="store_true", help=text)
         else:

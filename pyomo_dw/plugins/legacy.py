@@ -7,9 +7,9 @@ for the next, so this one replaces it.
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Iterable
-from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import Bunch
@@ -43,7 +43,6 @@ _ENDINGS = {
     "unproved": (SolverStatus.ok, Condition.feasible),
     "error": (SolverStatus.error, Condition.error),
 }
-_SUFFIXES = ("dual", "rc")
 # Pyomo passes these to any solver. They concern problem files, and this solver writes none.
 _FILE_KEYWORDS = ("keepfiles", "solnfile", "solver_io", "file_determinism", "io_options")
 
@@ -110,14 +109,11 @@ class ClassicDantzigWolfe(DantzigWolfe):
         config = self.config.overridden(self.options, *named, given)
         clock = Clock(config.time_limit)
         wanted = _wanted_suffixes(model, suffixes or ())
-        with ExitStack() as files:
-            if logfile is not None:
-                try:
-                    log = files.enter_context(open(logfile, "w", encoding="utf-8"))
-                except OSError as error:
-                    raise InputError(f"Cannot write {logfile}: {error.strerror}.") from None
-                config.tee = [*config.tee, log]
-            report, loader = self._run(model, config, clock, duals=bool(wanted))
+        logs = [] if logfile is None else [os.fspath(logfile)]
+        report, loader = self._run(model, config, clock, bool(wanted & {"dual", "rc"}), logs)
+        loader.warn_of_unfilled(sorted(wanted))
+        if self._in_pyomo_solve and report.diagnosis and not config.tee:
+            print("\n".join(report.diagnosis))
         if report_timing:
             for phase, seconds in report.timings.items():
                 print(f"{seconds:12.2f} seconds required for {phase}")
@@ -138,14 +134,14 @@ class ClassicDantzigWolfe(DantzigWolfe):
 
 
 def _wanted_suffixes(model: Any, patterns: Iterable[str]) -> set[str]:
-    from pyomo_dw.plugins.loader import import_suffixes
+    from pyomo_dw.plugins.loader import SUFFIXES, import_suffixes
 
-    wanted = set(import_suffixes(model)).intersection(_SUFFIXES)
+    wanted = set(import_suffixes(model))
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         # As in Pyomo's own solvers, each is a regular expression.
-        matches = [name for name in _SUFFIXES if re.match(pattern, name)]
+        matches = [name for name in SUFFIXES if re.match(pattern, name)]
         if not matches:
-            raise InputError(f"The solver dw returns the suffixes dual and rc, not '{pattern}'.")
+            raise InputError(f"The solver dw returns the suffixes dual, rc and slack, not '{pattern}'.")
         wanted.update(matches)
     return wanted
 
@@ -158,10 +154,11 @@ def _results(model: Any, report: Report, loader: Loader) -> SolverResults:
     solver.status, solver.termination_condition = _ENDINGS[report.status]
     if report.status == "unproved" and report.objective is None:
         solver.status, solver.termination_condition = SolverStatus.warning, Condition.noSolution
-    solver.termination_message = report.headline()
+    solver.termination_message = " ".join([report.headline() + "." * bool(report.diagnosis), *report.diagnosis])
     solver.statistics.branch_and_bound.number_of_created_subproblems = report.nodes
 
-    problem.name, problem.sense, problem.number_of_objectives = model.name, report.sense, 1
+    problem.name, problem.sense = model.name, report.sense
+    problem.number_of_objectives = int(loader.has_objective)
     objective = report.sense * math.inf if report.objective is None else report.objective
     interval = (report.bound, objective) if report.sense > 0 else (objective, report.bound)
     problem.lower_bound, problem.upper_bound = interval
@@ -192,10 +189,15 @@ def _solution(report: Report, loader: Loader, suffixes: set[str]) -> Solution:
         costs = loader.get_reduced_costs()
         for variable, entry in variables:
             entry["Rc"] = costs[variable]
+    rows: dict[Any, dict[str, float]] = {}
     if "dual" in suffixes and loader.has_duals:
-        fill("constraint", [(row, {"Dual": dual}) for row, dual in loader.get_duals().items()])
+        rows = {row: {"Dual": dual} for row, dual in loader.get_duals().items()}
+    for row, slack in loader.get_slacks().items() if "slack" in suffixes else ():
+        rows.setdefault(row, {})["Slack"] = slack
+    fill("constraint", list(rows.items()))
     fill("variable", variables)
-    fill("objective", [(loader.compiled.objective, {"Value": report.objective})])
+    if loader.has_objective:
+        fill("objective", [(loader.compiled.objective, {"Value": report.objective})])
     return solution
 
 

@@ -16,10 +16,10 @@ from pyomo.common.config import Bool, ConfigBase, ConfigDict, ConfigValue
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
 from pyomo_dw.errors import InputError
+from pyomo_dw.plugins import aliases
 from pyomo_dw.search.settings import FAST_PATHS, METHODS
 
-# As in `search.settings`, which would load NumPy into every `pyomo` command. A test compares them.
-
+_TOLERANCES = 1e-10, 0.1  # HiGHS takes nothing tighter; anything looser is a slip
 
 # Each domain also takes text, which is all that a command line or Pyomo's YAML reader delivers.
 
@@ -38,6 +38,18 @@ def _amount(value: Any) -> float:
     except (TypeError, ValueError):
         pass
     raise ValueError("give a number that is not negative")
+
+
+def _share(value: Any) -> float:
+    if isinstance(value, str) and value.strip().endswith("%"):
+        return _amount(value.strip()[:-1]) / 100
+    return _amount(value)
+
+
+def _tolerance(value: Any) -> float:
+    if not _TOLERANCES[0] <= _amount(value) <= _TOLERANCES[1]:
+        raise ValueError("give a number from {:g} to {:g}".format(*_TOLERANCES))
+    return float(value)
 
 
 def _count(value: Any) -> int:
@@ -97,9 +109,15 @@ OPTIONS = {
         "auto", partial(_one_of, METHODS), "NAME", f"How to solve: one of {', '.join(METHODS)}."
     ),
     "rel_gap": Option(
-        1e-4, _amount, "GAP", "Stop when the proved gap is at most this share of the objective."
+        1e-4, _share, "GAP", "Stop when the proved gap is at most this share of the objective, such as 0.01 or 1%."
     ),
     "abs_gap": Option(1e-6, _amount, "GAP", "Stop when objective and bound are this close."),
+    "feasibility_tol": Option(
+        1e-6, _tolerance, "TOL", "How far a solution may miss a constraint or bound, in its units."
+    ),
+    "integrality_tol": Option(
+        1e-6, _tolerance, "TOL", "How far from a whole number a value may be and count as one."
+    ),
     "time_limit": Option(
         None, _amount, "SECONDS", "Stop after this many seconds, compiling and detection included."
     ),
@@ -133,6 +151,9 @@ OPTIONS = {
     "state_file": Option(
         None, _path, "FILE", "Resume from this file if it exists, and keep the solve's state in it."
     ),
+    "highs_options": Option(
+        None, None, "TEXT", "Options of HiGHS, for its solve of the whole model."
+    ),
 }
 
 
@@ -159,14 +180,21 @@ class Config(BranchAndBoundConfig):
             self[name] = value
 
     def __setitem__(self, name: str, value: Any) -> None:
-        if name not in self:
-            nearest = difflib.get_close_matches(str(name).lower(), [*OPTIONS, "tee"], 1, 0.0)[0]
-            raise InputError(f"Unknown option '{name}'. The nearest known one is '{nearest}'.")
+        ours = name if name in self else aliases.our_name(name)
+        if ours is None and not aliases.is_highs_option(name):
+            raise InputError(f"Unknown option '{name}'. The nearest known one is '{_nearest(name)}'.")
+        if ours == "highs_options" and value is not None:
+            for key, entry in as_dict(value).items():
+                self[key] = entry
+            return
         try:
-            if option := OPTIONS.get(name):
+            if ours is None:
+                chosen = {name: aliases.highs_value(name, value)}
+                ours, value = "highs_options", (self.highs_options or {}) | chosen
+            elif option := OPTIONS.get(ours):
                 unset = value is None or (isinstance(value, str) and value.lower() == "none")
                 value = option.default if unset else (option.domain or (lambda x: x))(value)
-            super().__setitem__(name, value)
+            super().__setitem__(ours, value)
         except ValueError as error:
             raise InputError(f"Option {name} cannot be {value!r}: {error}.") from None
 
@@ -177,6 +205,14 @@ class Config(BranchAndBoundConfig):
             for name, value in as_dict(layer).items():
                 config[name] = value
         return config
+
+
+def _nearest(name: Any) -> str:
+    """One of our own names, unless another solver's is much nearer."""
+    typed, ours = str(name).lower(), [*OPTIONS, "tee"]
+    close = difflib.get_close_matches(typed, ours, 1, 0.85)
+    close = close or difflib.get_close_matches(typed, aliases.known_names(), 1, 0.8)
+    return (close or difflib.get_close_matches(typed, ours, 1, 0.0))[0]
 
 
 def as_dict(options: Any) -> dict[str, Any]:

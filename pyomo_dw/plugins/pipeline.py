@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import math
-import os
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from typing import Any, TextIO
 
 from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.driver import solve
+from pyomo_dw.errors import warn
+from pyomo_dw.threads import Pool
+from pyomo_dw.plugins import aliases
+from pyomo_dw.plugins.cores import available_cores
+from pyomo_dw.search.methods.quadratic import solve_quadratic
 from pyomo_dw.model.compile import compile_model
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.components import the_objective
@@ -36,22 +38,27 @@ class Pipeline:
         self, model: Any, config: Config, clock: Clock, memory: Memory, duals: bool
     ) -> None:
         self._model, self._config, self._clock, self._memory = model, config, clock, memory
+        self._highs_options = config.highs_options or {}
         self._settings = Settings(
             method=config.method,
             rel_gap=config.rel_gap,
             abs_gap=config.abs_gap,
+            feasibility_tol=config.feasibility_tol,
+            integrality_tol=config.integrality_tol,
             node_limit=config.node_limit,
             threads=config.threads or available_cores(),
             disable=frozenset(config.disable or ()),
             duals=duals,
+            highs_options=aliases.for_highs(self._highs_options),
         )
         self._decomposes = config.method != "monolithic"
         self._compiled: Compiled | None = None
         self._decomposition: Decomposition | None = None  # the user's, or else once detected
         self._timings: dict[str, float] = {}
 
-    def run(self) -> tuple[Report, Loader]:
-        with Log(self._config.tee, self._clock, self._adopt) as log:
+    def run(self, streams: Sequence[TextIO]) -> tuple[Report, Loader]:
+        self._warn_of_options()
+        with Log(streams, self._clock, self._adopt) as log:
             try:
                 result = self._search(log)
             except Stopped:
@@ -62,12 +69,25 @@ class Pipeline:
             log.finish(report)
         return report, Loader(self._model, self._compiled, result)
 
+    def _warn_of_options(self) -> None:
+        if 1 <= (gap := self._config.rel_gap) < float("inf"):
+            warn(
+                f"rel_gap={gap:g} allows a gap of {100 * gap:g}%, so nearly any solution is called "
+                f"optimal. For {gap:g}%, write {gap / 100:g} or {gap:g}%."
+            )
+        for name in aliases.without_effect(self._highs_options):
+            warn(f"HiGHS's option {name} has no effect in dw, which gives HiGHS a rescaled model.")
+
     def _search(self, log: Log) -> Result:
         config, clock = self._config, self._clock
         nonlinear = config.pricing_solver is not None
-        compiled = compile_model(self._model, gdp=config.gdp, nonlinear=nonlinear, clock=clock)
+        compiled = compile_model(self._model, gdp=config.gdp, nonlinear=nonlinear, quadratic=True, clock=clock)
+        if self._highs_options.get("solve_relaxation"):
+            compiled.problem = replace(compiled.problem, integer=compiled.problem.integer & False)
         self._compiled, self._timings["compile"] = compiled, clock.elapsed()
         log.begin(compiled, self._settings)
+        if compiled.hessian is not None:
+            return self._solve_quadratic(compiled, log)
         columns: Sequence[tuple[int, Floats]] = ()
         if config.decomposition is not None:
             self._decomposition = decompose(compiled, clock, config.decomposition)
@@ -76,7 +96,7 @@ class Pipeline:
         self._memory.bind(compiled.row_names, compiled.col_names, self._decomposition is None)
         start = compiled.current_values() if config.warmstart else None
         pricers = config.pricing_solver, config.pricing_function, config.executor
-        with pricing_setup(compiled, self._settings, *pricers, self._block_name) as settings:
+        with pricing_setup(compiled, self._settings, *pricers, self._block_name, clock) as settings:
             return solve(
                 compiled.problem,
                 self._find_split,
@@ -87,6 +107,20 @@ class Pipeline:
                 columns,
                 self._memory,
             )
+
+    def _solve_quadratic(self, compiled: Compiled, log: Log) -> Result:
+        note = "The objective is quadratic, so HiGHS solves the model alone."
+        log.note(note)
+        self._decomposes = False
+        assert compiled.hessian is not None
+        arguments = compiled.problem, compiled.hessian, self._settings, self._clock
+        with Pool(1) as worker:  # this thread's HiGHS scheduler belongs to the user
+            try:
+                result = worker.submit(solve_quadratic, *arguments).result()
+            finally:
+                self._clock.stop()  # after Ctrl-C, HiGHS is still running
+        result.notes.insert(0, note)
+        return result
 
     def _find_split(self, clock: Clock) -> Split | None:
         assert self._compiled is not None
@@ -131,12 +165,3 @@ class Pipeline:
             return explain(diagnose(compiled.problem, split, clock), compiled, decomposition)
         except (Stopped, KeyboardInterrupt):
             return []
-
-
-def available_cores() -> int:
-    """The cores this process may run on, within a container's CPU quota if it has one."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cores = min(cores or 1, math.ceil(quota / period))
-    return cores or 1

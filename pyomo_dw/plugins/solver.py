@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import io
 import os
+from collections.abc import Sequence
+from contextlib import ExitStack
 from datetime import UTC, datetime
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core.staleflag import StaleFlagManager
 
 import pyomo_dw
 from pyomo_dw.clock import Clock
@@ -60,10 +64,13 @@ class DantzigWolfe(SolverBase):
 
     def solve(self, model: Any, **options: Any) -> Results:
         """Solve `model`. Any option may be given as a keyword, for this call only."""
-        started = datetime.now(UTC)
+        from pyomo_dw.plugins.loader import import_suffixes
+
+        started, log = datetime.now(UTC), io.StringIO()
         named = options.pop("solver_options", None), options.pop("options", None)
         config = self.config.overridden(*named, options)
-        report, loader = self._run(model, config, Clock(config.time_limit), duals=True)
+        report, loader = self._run(model, config, Clock(config.time_limit), True, [log])
+        loader.warn_of_unfilled(import_suffixes(model))
         if config.raise_exception_on_nonoptimal_result and report.status != "optimal":
             raise NoOptimalSolutionError
         if config.load_solutions:
@@ -74,7 +81,9 @@ class DantzigWolfe(SolverBase):
         if report.objective is not None:
             proved = report.status == "optimal"
             results.solution_status = SolutionStatus.optimal if proved else SolutionStatus.feasible
-        results.incumbent_objective, results.objective_bound = report.objective, report.bound
+        if loader.has_objective:
+            results.incumbent_objective, results.objective_bound = report.objective, report.bound
+        results.solver_log = log.getvalue()
         results.solution_loader, results.solver_config = loader, config
         results.solver_name, results.solver_version = self.name, self.version()
         results.timing_info.start_timestamp = started
@@ -94,7 +103,8 @@ class DantzigWolfe(SolverBase):
 
         self._memory = Memory.load(path)
 
-    def _run(self, model: Any, config: Config, clock: Clock, duals: bool) -> tuple[Report, Loader]:
+    def _run(self, model: Any, config: Config, clock: Clock, duals: bool, logs: Sequence[TextIO | str] = ()) -> tuple[Report, Loader]:
+        """`logs` are streams and names of files that get the log, beside those of `tee`."""
         from pyomo_dw.plugins.pipeline import Pipeline
         from pyomo_dw.resolve.memory import Memory
 
@@ -103,5 +113,17 @@ class DantzigWolfe(SolverBase):
             self.load_state(config.state_file)
         self._memory = self._memory or Memory()
         self._memory.checkpoint = config.state_file
-        self.report, loader = Pipeline(model, config, clock, self._memory, duals).run()
+        StaleFlagManager.mark_all_as_stale()
+        with ExitStack() as files:
+            named = filter(None, [*logs, (config.highs_options or {}).get("log_file")])
+            streams = [files.enter_context(_open(x)) if isinstance(x, str) else x for x in named]
+            pipeline = Pipeline(model, config, clock, self._memory, duals)
+            self.report, loader = pipeline.run([*config.tee, *streams])
         return self.report, loader
+
+
+def _open(name: str) -> TextIO:
+    try:
+        return open(name, "w", encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write {name}: {error.strerror}.") from None

@@ -25,6 +25,7 @@ from pyomo_dw.runtime import in_worker
 
 _CONNECT = 3.0  # seconds for the scheduler to answer at the start
 _PATIENCE = 20.0  # seconds for the scheduler to answer later, or for a first or new worker to join
+_QUEUED = 600.0  # seconds for a worker that the cluster has asked for, of a batch queue perhaps
 _POLL = 0.5  # seconds between looks at whether a busy worker is still there
 _GRACE = 0.5  # seconds for an interrupted call to hand in what it has
 _ATTEMPTS = 4  # workers that one call may lose, before it counts as what kills them
@@ -38,7 +39,8 @@ Sparse = tuple[Ints, Floats]  # where a vector differs from one that both sides 
 class Cluster:
     """One solve's use of a cluster. Close it to free the workers; a client given stays open."""
 
-    def __init__(self, executor: Any) -> None:
+    def __init__(self, executor: Any, clock: Clock | None = None) -> None:
+        clock = clock or Clock()
         self.client, self._is_ours = _connect(executor)
         self._token = uuid.uuid4().hex
         self._lock = threading.Lock()
@@ -48,7 +50,10 @@ class Cluster:
         self._looked = -_POLL
         self._is_stopped = False
         try:
-            threads = sum(self._wait_for_workers(Clock()).values())
+            self._check_package("scheduler", self.client.run_on_scheduler, clock)
+            threads = sum(self._wait_for_workers(clock).values())
+            self._check_package("workers", self.client.run, clock)
+            clock.check()
         except BaseException as error:
             self.close()
             if isinstance(error, SolverFailure):
@@ -112,12 +117,30 @@ class Cluster:
         return self._workers
 
     def _wait_for_workers(self, clock: Clock) -> dict[str, int]:
-        deadline = time.monotonic() + _PATIENCE
-        while not (workers := self.workers(clock)) and not clock.expired():
-            if time.monotonic() > deadline:
-                raise SolverFailure(f"The Dask cluster has had no worker for {_PATIENCE:g} s")
-            time.sleep(0.05)
+        began, demand = time.monotonic(), None
+        try:
+            while not (workers := self.workers(clock)) and not clock.expired():
+                # An adaptive cluster starts a worker only when a task waits for one.
+                demand = demand or self.client.submit(abs, 0, key=f"dw_wake-{uuid.uuid4().hex}")
+                patience = _QUEUED if getattr(self.client.cluster, "plan", None) else _PATIENCE
+                if time.monotonic() > began + patience:
+                    raise SolverFailure(f"The Dask cluster has had no worker for {patience:g} s")
+                time.sleep(0.05)
+        finally:
+            if demand is not None:
+                demand.release()
         return workers
+
+    def _check_package(self, where: str, run: Callable[..., Any], clock: Clock) -> None:
+        """The scheduler opens each task, so it needs the package as much as the workers do."""
+        try:
+            with suppress(SolverFailure):  # only slow, which is for later calls to judge
+                self._ask(min(_CONNECT, clock.remaining()), run, _is_installed)
+        except ImportError as error:
+            raise InputError(
+                f"The Dask {where} cannot import pyomo-dw ({error}). Install it there, in the "
+                "same version as here: `pip install 'pyomo-dw[dask]'`."
+            ) from None
 
     def _ask(self, seconds: float, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Call a method of the client with a timeout, which it lacks itself."""
@@ -322,6 +345,11 @@ class _Resident:
             priced = in_worker(lambda: self._pricer.price(request, clock))
         points, rays = list(map(_pack, priced.points)), list(map(_pack, priced.rays))
         return _PackedPriced(priced.bound, points, rays, priced.work)
+
+
+def _is_installed() -> bool:
+    """Travels by name, so that to receive it is to import this module."""
+    return True
 
 
 def _stop(token: str) -> None:

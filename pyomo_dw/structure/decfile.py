@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -10,15 +11,18 @@ from pathlib import Path
 import numpy as np
 from pyomo.core.base.label import cpxlp_label_from_name
 
-from pyomo_dw.errors import InputError
+from pyomo_dw.errors import InputError, warn
 from pyomo_dw.model.compiled import Compiled
+from pyomo_dw.model.files.saving import save_text
 from pyomo_dw.model.files.text import read_text
+from pyomo_dw.model.problem import Ints, Problem
 from pyomo_dw.structure.manual import checked
 from pyomo_dw.structure.split import MASTER, SHARED, Split
 
-_NUMBERED = {"PRESOLVED", "NBLOCKS", "BLOCK", "BLOCKCONSS", "CONSDEFAULTMASTER", "INCOMPLETE"}
+_BLOCK = {"BLOCK", "BLOCKCONSS", "BLOCKCONS"}
+_NUMBERED = _BLOCK | {"PRESOLVED", "NBLOCKS", "CONSDEFAULTMASTER", "INCOMPLETE"}
 _MASTER = {"MASTERCONSS", "MASTERCONS"}
-_VARIABLES = {"BLOCKVARS", "MASTERVARS", "MASTERVAR", "LINKINGVARS", "LINKINGVAR"}
+_VARIABLES = {f"{kind}VAR{s}" for kind in ("BLOCK", "MASTER", "STATIC", "LINKING") for s in ("", "S")}
 _KEYWORDS = _NUMBERED | _MASTER | _VARIABLES
 _UNLISTED = -3
 _PRESOLVED = (
@@ -37,13 +41,14 @@ def write(compiled: Compiled, split: Split, path: str | os.PathLike) -> None:
         names = compiled.col_names()
         lines += ["LINKINGVARS", *(names[col] for col in shared)]
     try:
-        Path(path).write_text("\n".join(lines) + "\n", encoding="utf-8")
+        save_text(path, "\n".join(lines) + "\n")
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def read(compiled: Compiled, path: str | os.PathLike) -> Split:
-    """Constraints that the file does not list are linking, as in GCG.
+    """Constraints that the file does not list are linking, as in GCG, unless it says that it is
+    incomplete: then they join the block that they touch, or form new ones.
 
     Its lists of variables are skipped, since the constraints settle where each variable is.
     A file marked as presolved is read only if it lists exactly the model's constraints.
@@ -62,7 +67,8 @@ class _Reader:
     def read(self) -> Split:
         row_block = np.full(len(self._rows), _UNLISTED)
         blocks: dict[int, int] = {}  # the file's number, and its position
-        declared, section, block = None, "", MASTER
+        stated: dict[str, int] = {}  # the number after each keyword that has one
+        section, block = "", MASTER
         for word in self._words:
             keyword = word.upper()
             if keyword in _KEYWORDS and (word == keyword or word not in self._rows):
@@ -70,9 +76,8 @@ class _Reader:
                 value = self._number(keyword) if keyword in _NUMBERED else 0
                 if keyword == "PRESOLVED" and value:
                     self._presolved_at = self._line
-                if keyword == "NBLOCKS":
-                    declared = value
-                elif keyword.startswith("BLOCK") and keyword in _NUMBERED:
+                stated[keyword] = value
+                if keyword in _BLOCK:
                     section, block = "BLOCK", blocks.setdefault(value, len(blocks))
             elif section == "BLOCK" or section in _MASTER:
                 row, label = self._row(word), block if section == "BLOCK" else MASTER
@@ -81,24 +86,34 @@ class _Reader:
                 row_block[row] = label
             elif section not in _VARIABLES:
                 raise self._error(f"expected a keyword such as NBLOCKS or BLOCK, not {word[:80]!r}")
-        self._check_blocks(declared, blocks, set(row_block.tolist()))
+        is_partial = stated.get("INCOMPLETE") or stated.get("CONSDEFAULTMASTER") == 0
+        is_partial = is_partial or (not blocks and MASTER in row_block and not stated.get("NBLOCKS"))
+        if not is_partial:
+            self._check_blocks(stated, blocks, set(row_block.tolist()))
         if self._presolved_at and len(absent := np.flatnonzero(row_block == _UNLISTED)):
             self._line = self._presolved_at
             raise self._error(_PRESOLVED.format(f"it lacks {list(self._rows)[absent[0]]}"))
-        by_number = np.argsort(np.argsort(list(blocks)))
-        row_block = np.where(row_block >= 0, by_number[np.maximum(row_block, 0)], MASTER)
-        return checked(self._compiled, row_block)
+        listed = row_block >= 0
+        row_block[listed] = np.argsort(np.argsort(list(blocks)))[row_block[listed]]
+        if is_partial:
+            _complete(self._compiled.problem, row_block)
+        return checked(self._compiled, np.where(row_block == _UNLISTED, MASTER, row_block))
 
-    def _check_blocks(self, declared: int | None, blocks: dict[int, int], used: set[int]) -> None:
+    def _check_blocks(self, stated: dict[str, int], blocks: dict[int, int], used: set[int]) -> None:
+        declared = stated.get("NBLOCKS", len(blocks))
         if not blocks:
             raise InputError(f"{self._path} has no BLOCK section: is it a .dec file?")
-        if declared not in (None, len(blocks)):
+        # GCG skips blocks that are left out, but a file that ends early has lost some.
+        is_whole = bool(stated.keys() & (_MASTER | _VARIABLES))
+        if declared < len(blocks) or (declared > len(blocks) and not is_whole):
             raise InputError(
                 f"{self._path} has NBLOCKS {declared} but lists {len(blocks)}: is it cut short?"
             )
-        for number, block in blocks.items():
-            if block not in used:
-                raise InputError(f"{self._path}: BLOCK {number} lists no constraints")
+        empty = [number for number, block in blocks.items() if block not in used]
+        if empty and not stated.keys() & {"BLOCKVARS", "BLOCKVAR"}:
+            raise InputError(f"{self._path}: BLOCK {empty[0]} lists no constraints")
+        if (filled := len(blocks) - len(empty)) < declared:
+            warn(f"{self._path}: only {filled} of its {declared} blocks list constraints.")
 
     def _scan(self) -> Iterator[str]:
         """The words outside comments. A line that is one constraint's name may hold anything."""
@@ -110,7 +125,7 @@ class _Reader:
 
     def _number(self, keyword: str) -> int:
         word = next(self._words, "")
-        if not (word.isascii() and word.isdigit() and len(word) < 10):
+        if not re.fullmatch(r"\+?[0-9]{1,9}", word):
             raise self._error(f"{keyword} must be followed by a whole number, not {word[:80]!r}")
         return int(word)
 
@@ -132,3 +147,23 @@ class _Reader:
 
     def _error(self, message: str) -> InputError:
         return InputError(f"{self._path}, line {self._line}: {message}")
+
+
+def _complete(problem: Problem, row_block: Ints) -> None:
+    """Place each connected group of unlisted rows, unless it would tie blocks together."""
+    from scipy.sparse import block_array
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    unlisted, listed = np.flatnonzero(row_block == _UNLISTED), np.flatnonzero(row_block >= 0)
+    if not len(unlisted):
+        return
+    rows = problem.matrix[unlisted]
+    n_groups, group = connected_components(block_array([[None, rows], [rows.T, None]]), False)
+    of_row, of_col = group[: len(unlisted)], group[len(unlisted) :]
+    entries = problem.matrix[listed].tocoo()
+    lowest, highest = np.full(n_groups, np.iinfo(int).max), np.full(n_groups, -1)
+    np.minimum.at(lowest, of_col[entries.col], row_block[listed[entries.row]])
+    np.maximum.at(highest, of_col[entries.col], row_block[listed[entries.row]])
+    new = max(row_block.max(), -1) + 1 + np.arange(n_groups)
+    block = np.where(highest < 0, new, np.where(lowest == highest, highest, MASTER))
+    row_block[unlisted] = np.where(np.diff(rows.indptr) > 0, block[of_row], MASTER)

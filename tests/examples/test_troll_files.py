@@ -188,3 +188,10 @@ def test_damaged_files_are_read_or_refused(path):
             assert str(path.parent) in str(error)
         file.write_bytes(originals[file])
     assert 0 < accepted < 300
+
+
+def test_names_that_look_like_formulas_are_written_as_text_and_read_back(tmp_path):
+    names = ["=A1+1", "-2", "#3", "'=x"]
+    spreadsheet.write_rows(path := tmp_path / "t.csv", ("well", "rate"), [[n, -1.5] for n in names])
+    assert path.read_text().splitlines()[1:] == [f"'{name},-1.5" for name in names]
+    assert [row.cells["well"] for row in spreadsheet.read_rows(path, ["well"], {})] == names

@@ -223,3 +223,12 @@ def test_a_closed_pipe_ends_a_command_quietly(words, tmp_path):
     with open(writer, "w") as pipe:
         done = subprocess.run(command, cwd=root, stdout=pipe, stderr=subprocess.PIPE, text=True)
     assert (done.returncode, done.stderr) == (1, "")
+
+
+def test_names_stay_text_and_the_format_is_the_one_named(dw):
+    rows = "ROWS\n N cost\nCOLUMNS\n =A1+1 cost 1\nBOUNDS\n LO b =A1+1 -2\nENDATA\n"
+    Path("m.mps").write_text(rows)
+    assert dw("solve", "m.mps", "--solution", "x.csv")[0] == 0
+    assert Path("x.csv").read_text() == "variable,value\n'=A1+1,-2.0\n"
+    status, _, error = dw("solve", "m.mps", "--solution", "x.xlsx")
+    assert status == 2 and ".csv or .json" in error

@@ -53,7 +53,11 @@ def test_a_calls_options_win_and_do_not_outlive_it():
     [
         ("method", "fast"),
         ("rel_gap", -1),
-        ("rel_gap", "1%"),
+        ("rel_gap", "one%"),
+("feasibility_tol", 0),
+("presolve", "sometimes"),
+("random_seed", 1.5),
+("MIPGap", -1),
         ("time_limit", float("nan")),
         ("threads", 1.5),
         ("node_limit", "inf"),
@@ -94,7 +98,7 @@ def test_objects_pass_through_uncopied():
 
 
 def test_defaults_are_the_searchs():
-    for name in "method", "rel_gap", "abs_gap", "node_limit":
+    for name in "method", "rel_gap", "abs_gap", "node_limit", "feasibility_tol", "integrality_tol":
         assert OPTIONS[name].default == getattr(settings.Settings(), name)
 
 

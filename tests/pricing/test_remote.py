@@ -207,3 +207,27 @@ def test_a_cluster_without_workers_and_a_closed_client(monkeypatch):
                 by_blocks(plants(), executor=idle)
         with pytest.raises(InputError, match="closed"):
             by_blocks(plants(), executor=idle)
+
+
+def test_an_adaptive_cluster_is_woken_from_zero_workers():
+    with (
+        local_cluster(n_workers=0, processes=False, protocol="tcp://") as cluster,
+        distributed.Client(cluster, set_as_default=False) as idle,
+    ):
+        waiting = pyo.SolverFactory("dw")
+        waiting.solve(plants(), executor=idle, time_limit=0.3)
+        assert waiting.report.status == "time limit"
+        cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=100)
+        assert by_blocks(plants(), executor=idle) == pytest.approx(optimum(plants()))
+
+
+def test_a_scheduler_without_the_package(client, monkeypatch):
+    class Absent:
+        """Fails where it is unpickled, as a function does whose package is not installed."""
+
+        def __reduce__(self):
+            return __import__, ("pyomo_dw_absent",)
+
+    monkeypatch.setattr(remote, "_is_installed", Absent())
+    with pytest.raises(InputError, match="Dask scheduler cannot import pyomo-dw"):
+        by_blocks(plants(), executor=client)

@@ -60,6 +60,8 @@ def test_a_written_split_reads_back(build, tmp_path):
         TEXT.lower(),
         TEXT.replace("fits[b]", "c_u_fits(b)_"),
         "BLOCK 2\nfits[b]\nBLOCK 1\nfits[a] opened[1,a]\nBLOCKVARS 1\ny[a]\nLINKINGVARS\n",
+        TEXT.replace("BLOCK ", "BlockCons +") + "BLOCKVAR 1\ny[a]\nSTATICVARS\nSTATICVAR\n",
+        TEXT.replace("\n2\n", "\n4\n").replace("MASTER", "BLOCK 3\nBLOCKVARS 3\ny[c]\nMASTER"),
     ],
 )
 def test_spellings_read_the_same(content, tmp_path):
@@ -86,6 +88,16 @@ def test_spellings_read_the_same(content, tmp_path):
 def test_faults_are_named(content, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    "start", ["", "NBLOCKS 0", "CONSDEFAULTMASTER 0 NBLOCKS 1 BLOCK 1 fits[a]", "INCOMPLETE 1"]
+)
+def test_a_partial_file_is_completed_by_what_hangs_together(start, tmp_path):
+    model = packing()
+    linking = " ".join(row.name for row in model.assign.values())
+    expected = Decomposition(model, linking_constraints=[model.assign])
+    assert layout(read(tmp_path, f"{start} MASTERCONSS {linking}")) == layout(expected)
 
 
 def test_a_presolve_that_kept_every_constraint_is_harmless(tmp_path):

@@ -13,7 +13,8 @@ import highspy
 import numpy as np
 from scipy.sparse import csc_array
 
-from pyomo_dw.errors import InputError
+from pyomo_dw.errors import InputError, warn
+from pyomo_dw.model.files import lp_dialects
 from pyomo_dw.model.files.file_model import add_sets, build_model
 from pyomo_dw.model.files.sections import Prepared, prepare_lp, prepare_mps, unmasked
 from pyomo_dw.model.files.text import read_text
@@ -46,6 +47,11 @@ def read_model(path: str | os.PathLike[str]) -> Any:
     if unknown:
         raise InputError(f"'{path}': an SOS set has '{min(unknown)}', which is not a column.")
     problem = _arrays(path, lp, prepared)
+    if extension == ".lp":
+        _add_first_sides(problem, prepared, row_names)
+        _keep_binary(path, problem, prepared, col_names)
+    for doubt in prepared.warnings + _doubts(path, problem, prepared, col_names):
+        warn(doubt)
     maximise = prepared.maximise or lp.sense_ == highspy.ObjSense.kMaximize
     with gc_paused():
         model = build_model(plain.stem, problem, maximise, row_names, col_names)
@@ -101,8 +107,55 @@ def _arrays(path: Path, lp: Any, prepared: Prepared) -> Problem:
         np.array(lp.col_lower_),
         np.array(lp.col_upper_),
         _integer_columns(path, lp),
-        lp.offset_,
+        (-lp.offset_ if prepared.rhs_is_constant else lp.offset_) + prepared.constant,
     )
+
+
+def _add_first_sides(problem: Problem, prepared: Prepared, row_names: list[str]) -> None:
+    for i, name in enumerate(row_names if prepared.ranges else ()):
+        if name in prepared.ranges:
+            sign, side = prepared.ranges[name]
+            (problem.row_lower if sign == "<" else problem.row_upper)[i] = side
+
+
+def _keep_binary(path: Path, problem: Problem, prepared: Prepared, col_names: list[str]) -> None:
+    """HiGHS lets bounds widen a variable under `Binaries` to a general integer."""
+    wide = np.flatnonzero(problem.integer & ((problem.lower < 0) | (problem.upper > 1)))
+    listed = lp_dialects.binaries(prepared.text) if len(wide) else set()
+    if cols := [j for j in wide.tolist() if col_names[j] in listed]:
+        problem.lower[cols] = problem.lower[cols].clip(min=0.0)
+        problem.upper[cols] = problem.upper[cols].clip(max=1.0)
+        prepared.warnings.append(
+            f"'{path}': {_some(col_names, cols)} is under Binaries, yet has wider bounds. It is "
+            "read as binary; some solvers would make it a general integer."
+        )
+
+
+def _doubts(path: Path, problem: Problem, prepared: Prepared, col_names: list[str]) -> list[str]:
+    """Where solvers disagree on what the file means, the reading that was taken."""
+    doubts, (lower, upper) = [], (problem.lower, problem.upper)
+    if cols := np.flatnonzero((lower == 0) & (upper < 0)).tolist():
+        doubts.append(
+            f"{_some(col_names, cols)} has a negative upper bound. Its lower bound is read as 0, "
+            "which makes the model infeasible; some solvers would drop it. State a lower bound."
+        )
+    if prepared.bounded is not None:
+        binary = np.flatnonzero(problem.integer & (lower == 0) & (upper == 1)).tolist()
+        if cols := [j for j in binary if col_names[j].split()[0] not in prepared.bounded]:
+            doubts.append(
+                f"{_some(col_names, cols)} is an integer without bounds. It is read as binary; "
+                "some solvers would give it no upper bound."
+            )
+    if prepared.rhs_is_constant and problem.offset:
+        doubts.append(
+            f"GLPK wrote it, so the objective's constant is read as {problem.offset:g}; most "
+            "solvers would change its sign."
+        )
+    return [f"'{path}': {doubt}" for doubt in doubts]
+
+
+def _some(col_names: list[str], cols: list[int]) -> str:
+    return f"variable '{col_names[cols[0]]}'" + f" (and {len(cols) - 1:,} more)" * (len(cols) > 1)
 
 
 def _integer_columns(path: Path, lp: Any) -> Bools:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pyomo_dw.errors import InputError
+from pyomo_dw.model.files import lp_dialects, mps_dialects
 from pyomo_dw.model.files.text import line_number
 
 # Patterns for whole lines start at the line end before them, which is far faster than `^`.
@@ -23,15 +24,15 @@ _LP_SECTION = re.compile(
 )
 _LP_SET = re.compile(r"(?:([^\s:]+)\s*:\s*)?S([12])\s*::", re.IGNORECASE)
 _MPS_SECTION = re.compile(
-    r"\n(ROWS|COLUMNS|RHS|RANGES|BOUNDS|SOS|ENDATA|OBJSENSE|OBJNAME|(?P<refused>QUADOBJ|QMATRIX"
-    r"|QSECTION|QCMATRIX|CSECTION|INDICATORS|LAZYCONS|USERCUTS|GENCONS|PWLOBJ|SETS))(?=\s)",
+    r"\n(ROWS|COLUMNS|RHS|RANGES|BOUNDS|SOS|ENDATA|OBJSENSE?|OBJNAME|(?P<refused>QUADOBJ"
+    r"|QMATRIX|QSECTION|QCMATRIX|CSECTION|INDICATORS|LAZYCONS|USERCUTS|GENCONS|PWLOBJ|SETS))(?=\s)",
     re.IGNORECASE,
 )
 # HiGHS takes an MPS line that starts with one of these for a header, even in a column's data. It
 # gets such names with a control character for an initial, which keeps fixed fields in place.
 _KEYWORDS = ("name", "objsense", "qsection", "qcmatrix", "csection")
 _MASK = str.maketrans("NnOoQqCc", "\1\2\3\4\5\6\7\10")
-_UNMASK = {code: letter for letter, code in _MASK.items()}
+_UNMASK = {code: letter for letter, code in _MASK.items()} | lp_dialects.UNMASK
 
 
 @dataclass
@@ -48,7 +49,12 @@ class Prepared:
     text: str
     sets: list[FileSet] = field(default_factory=list)
     free_rows: set[str] = field(default_factory=set)  # passed to HiGHS as inequalities
-    maximise: bool = False  # as an OBJSENSE section says
+    maximise: bool = False  # as an OBJSENSE section or a comment says
+    constant: float = 0.0  # of the objective, from a comment
+    rhs_is_constant: bool = False  # else the objective's RHS is minus its constant
+    ranges: dict[str, tuple[str, float]] = field(default_factory=dict)  # first sides, by row
+    bounded: set[str] | None = None  # the words of an MPS file's BOUNDS section
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -63,33 +69,62 @@ class _Section:
 
 
 def prepare_lp(path: Path, text: str) -> Prepared:
-    sections = _split(path, re.sub(r"\\.*", "", text), _LP_SECTION, "End")
-    sets = []
+    prepared = Prepared("", constant=lp_dialects.commented_constant(text))
+    text = lp_dialects.mask_indices(lp_dialects.without_comments(text))
+    sections = _split(path, text, _LP_SECTION, "End")
+    sections[0].body, prepared.ranges = lp_dialects.take_ranges(sections[0].body)
     for section in sections:
         if section.keyword == "SOS":
-            sets += _lp_sets(section)
+            prepared.sets += _lp_sets(section)
             section.blank()
-    return Prepared(_join(sections), sets)
+        elif section.keyword.startswith("BOUND"):
+            section.body = lp_dialects.shield_keywords(section.body)
+    prepared.text = _join(sections)
+    return prepared
 
 
 def prepare_mps(path: Path, text: str) -> Prepared:
-    text = re.sub(r"\n\*.*", "\n", "\n" + text)[1:]
+    prepared = Prepared("", maximise=mps_dialects.commented_maximum(text))
+    prepared.rhs_is_constant = mps_dialects.is_from_glpk(text)
+    text = re.sub(r"\n(\*|\$(?!\S)).*", "\n", "\n" + text)[1:]
     sections = _split(path, text, _MPS_SECTION, "ENDATA")
-    prepared = Prepared("")
+    dollar_names: set[str] = set()
+    for section in (section for section in sections if "$" in section.body):
+        section.body = mps_dialects.without_dollar_comments(section.keyword, section.body, dollar_names)
+    _keep_first_vectors(sections, prepared)
     objective = next((s.body.strip() for s in sections if s.keyword == "OBJNAME"), None)
     for section in sections:
         if section.keyword == "ROWS":
             prepared.free_rows |= _keep_free_rows(section, objective)
         elif section.keyword == "SOS":
             prepared.sets += _mps_sets(section)
-        elif section.keyword == "OBJSENSE":
+        elif section.keyword.startswith("OBJSENS"):
             prepared.maximise = _is_maximum(section)
-        if section.keyword in ("SOS", "OBJSENSE", "OBJNAME"):
+        if section.keyword in ("SOS", "OBJSENSE", "OBJSENS", "OBJNAME"):
             section.blank()
         elif section.keyword:
             section.body = _masked(section.body)
     prepared.text = _join(sections)
     return prepared
+
+
+def _keep_first_vectors(sections: list[_Section], prepared: Prepared) -> None:
+    """HiGHS would merge the alternative right-hand sides, ranges or bounds that a file has."""
+    lines = "".join(s.body for s in sections if s.keyword == "ROWS").split("\n")
+    declared = [words for words in map(str.split, lines) if words]
+    if any(len(words) != 2 for words in declared):
+        return  # names with spaces, so that words are not fields
+    rows, prepared.bounded = {name for _, name in declared}, set()
+    for section in sections:
+        if section.keyword in ("RHS", "RANGES", "BOUNDS"):
+            section.body, names = mps_dialects.first_vector(section.keyword, section.body, rows)
+            if len(names) > 1:
+                prepared.warnings.append(
+                    f"{section.where} has {len(names)} vectors. Only the first, '{names[0]}', is "
+                    f"read, and not '{names[1]}'; some solvers would merge them."
+                )
+        if section.keyword == "BOUNDS":
+            prepared.bounded.update(section.body.split())
 
 
 def _masked(text: str) -> str:
@@ -144,7 +179,7 @@ def _check_complete(path: Path, text: str, last_word: str) -> None:
 
 
 def _is_maximum(section: _Section) -> bool:
-    sense = section.body.strip()
+    sense = re.sub(r"(?i)\nNAME\b.*", "", section.body).strip()  # PuLP puts the sense first
     if not re.fullmatch("(max|min)(imi[sz]e)?", sense, re.IGNORECASE):
         raise InputError(f"{section.where}: expected MAX or MIN, not '{sense[:40]}'.")
     return sense[:3].upper() == "MAX"
@@ -167,7 +202,7 @@ def _lp_sets(section: _Section) -> list[FileSet]:
         raise InputError(f"{section.where}: expected 'name: S1::' or 'name: S2::'.")
     sets = []
     for name, level, members in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
-        sets.append(FileSet(name or "SOS", int(level)))
+        sets.append(FileSet(unmasked(name or "SOS"), int(level)))
         for member in members.split():
             _add_member(section, sets, member.split(":"))
     return sets
@@ -188,12 +223,12 @@ def _mps_sets(section: _Section) -> list[FileSet]:
 
 
 def _add_member(section: _Section, sets: list[FileSet], words: list[str]) -> None:
-    if not sets or len(words) != 2 or not _is_number(words[1]) or words[0] in sets[-1].weights:
+    if not sets or len(words) != 2 or not _is_number(words[1]) or unmasked(words[0]) in sets[-1].weights:
         raise InputError(
             f"{section.where}: expected a new variable of an S1 or S2 set and its weight, "
             f"not '{' '.join(words)}'."
         )
-    sets[-1].weights[words[0]] = float(words[1])
+    sets[-1].weights[unmasked(words[0])] = float(words[1])
 
 
 def _is_number(word: str) -> bool:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from pyomo_dw.errors import InputError
 
 if TYPE_CHECKING:
+    from pyomo_dw.clock import Clock
     from pyomo_dw.model.compiled import Compiled
     from pyomo_dw.pricing.protocol import Block, Pricer
     from pyomo_dw.pricing.remote import Cluster
@@ -25,6 +26,7 @@ def pricing_setup(
     pricing_function: Any,
     executor: Any,
     block_name: Callable[[int], str],
+    clock: Clock,
 ) -> Iterator[Settings]:
     """The settings to solve with. `block_name` raises IndexError past the last block."""
     options = pricing_solver, pricing_function, executor
@@ -43,7 +45,7 @@ def pricing_setup(
         if executor is not None:
             from pyomo_dw.pricing.remote import Cluster
 
-            pricers.cluster = stack.enter_context(closing(Cluster(executor)))
+            pricers.cluster = stack.enter_context(closing(Cluster(executor, clock)))
             settings = replace(settings, pricing_threads=pricers.cluster.calls_in_flight)
         yield replace(settings, pricers=pricers.make)
 

@@ -10,12 +10,13 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from functools import cache
 from typing import TypeVar
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
+from pyomo_dw.threads import Pool
 
 T = TypeVar("T")
 _NAME = "dw-pyomo"
@@ -23,9 +24,9 @@ _lock = threading.Lock()
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> Pool:
     """By process, as a forked child has no threads."""
-    return ThreadPoolExecutor(1, _NAME)
+    return Pool(1, _NAME)
 
 
 def in_turn(task: Callable[[], T], clock: Clock) -> T | None:
