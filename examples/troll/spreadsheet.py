@@ -219,7 +219,12 @@ def _clean(cell: str) -> str:
     return " ".join(cell.split())
 
 
-def write_rows(path: Path, header: Sequence[str], rows: Sequence[Sequence[object]], show: Callable[[object], object] = lambda entry: entry) -> None:
+def write_rows(
+    path: Path,
+    header: Sequence[str],
+    rows: Sequence[Sequence[object]],
+    show: Callable[[object], object] = lambda entry: entry,
+) -> None:
     """Text stays text when a spreadsheet opens the file. `show` formats all other entries."""
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     for row in header, *rows:

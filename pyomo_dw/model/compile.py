@@ -19,15 +19,20 @@ from pyomo_dw.model.files.file_model import FileModel
 from pyomo_dw.model.linear import read_linear
 from pyomo_dw.model.nonlinear import NonlinearRow, checker, extract_rows, refuse_nonlinear
 from pyomo_dw.model.problem import Bools, NonlinearRows, Problem
-from pyomo_dw.runtime import gc_paused
 from pyomo_dw.model.quadratic import convex_objective
+from pyomo_dw.runtime import gc_paused
 
 if TYPE_CHECKING:
     from pyomo_dw.model.disjunctions.conversion import Reformulation
 
 
 def compile_model(
-    model: Any, *, gdp: str = "bigm", nonlinear: bool = False, quadratic: bool = False, clock: Clock | None = None
+    model: Any,
+    *,
+    gdp: str = "bigm",
+    nonlinear: bool = False,
+    quadratic: bool = False,
+    clock: Clock | None = None,
 ) -> Compiled:
     """The arrays of `model`, which is left as it was.
 
@@ -52,7 +57,9 @@ def compile_model(
         return compiled
 
 
-def _compile(model: Any, copy: Reformulation | None, nonlinear: bool, quadratic: bool, clock: Clock) -> Compiled:
+def _compile(
+    model: Any, copy: Reformulation | None, nonlinear: bool, quadratic: bool, clock: Clock
+) -> Compiled:
     objective = components.the_objective(model)
     constraints = components.active(model, Constraint)
     sets = [(s, sos.members(s)) for s in components.active(model, SOSConstraint)]

@@ -22,7 +22,9 @@ def _quotas() -> Iterator[int]:
     for group in _groups():
         files = [[_CGROUPS / group / "cpu.max"]]
         for mount in "cpu", "cpu,cpuacct":
-            files.append([_CGROUPS / mount / group / f"cpu.cfs_{x}_us" for x in ("quota", "period")])
+            files.append(
+                [_CGROUPS / mount / group / f"cpu.cfs_{x}_us" for x in ("quota", "period")]
+            )
         for pair in files:
             with suppress(OSError, ValueError):  # no quota reads "max" in v2, and -1 in v1
                 quota, period = map(int, " ".join(file.read_text() for file in pair).split())

@@ -141,7 +141,9 @@ def _wanted_suffixes(model: Any, patterns: Iterable[str]) -> set[str]:
         # As in Pyomo's own solvers, each is a regular expression.
         matches = [name for name in SUFFIXES if re.match(pattern, name)]
         if not matches:
-            raise InputError(f"The solver dw returns the suffixes dual, rc and slack, not '{pattern}'.")
+            raise InputError(
+                f"The solver dw returns the suffixes dual, rc and slack, not '{pattern}'."
+            )
         wanted.update(matches)
     return wanted
 
@@ -154,7 +156,9 @@ def _results(model: Any, report: Report, loader: Loader) -> SolverResults:
     solver.status, solver.termination_condition = _ENDINGS[report.status]
     if report.status == "unproved" and report.objective is None:
         solver.status, solver.termination_condition = SolverStatus.warning, Condition.noSolution
-    solver.termination_message = " ".join([report.headline() + "." * bool(report.diagnosis), *report.diagnosis])
+    solver.termination_message = " ".join(
+        [report.headline() + "." * bool(report.diagnosis), *report.diagnosis]
+    )
     solver.statistics.branch_and_bound.number_of_created_subproblems = report.nodes
 
     problem.name, problem.sense = model.name, report.sense

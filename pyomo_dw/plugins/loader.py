@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
-from pyomo.contrib.solver.common.util import NoDualsError, NoFeasibleSolutionError, NoReducedCostsError, NoSolutionError
+from pyomo.contrib.solver.common.util import (
+    NoDualsError,
+    NoFeasibleSolutionError,
+    NoReducedCostsError,
+    NoSolutionError,
+)
 from pyomo.core import Suffix, TraversalStrategy
 from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.suffix import import_suffix_generator

@@ -109,7 +109,10 @@ OPTIONS = {
         "auto", partial(_one_of, METHODS), "NAME", f"How to solve: one of {', '.join(METHODS)}."
     ),
     "rel_gap": Option(
-        1e-4, _share, "GAP", "Stop when the proved gap is at most this share of the objective, such as 0.01 or 1%."
+        1e-4,
+        _share,
+        "GAP",
+        "Stop when the proved gap is at most this share of the objective, such as 0.01 or 1%.",
     ),
     "abs_gap": Option(1e-6, _amount, "GAP", "Stop when objective and bound are this close."),
     "feasibility_tol": Option(
@@ -182,7 +185,9 @@ class Config(BranchAndBoundConfig):
     def __setitem__(self, name: str, value: Any) -> None:
         ours = name if name in self else aliases.our_name(name)
         if ours is None and not aliases.is_highs_option(name):
-            raise InputError(f"Unknown option '{name}'. The nearest known one is '{_nearest(name)}'.")
+            raise InputError(
+                f"Unknown option '{name}'. The nearest known one is '{_nearest(name)}'."
+            )
         if ours == "highs_options" and value is not None:
             for key, entry in as_dict(value).items():
                 self[key] = entry

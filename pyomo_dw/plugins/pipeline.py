@@ -9,14 +9,12 @@ from typing import Any, TextIO
 from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.driver import solve
 from pyomo_dw.errors import warn
-from pyomo_dw.threads import Pool
-from pyomo_dw.plugins import aliases
-from pyomo_dw.plugins.cores import available_cores
-from pyomo_dw.search.methods.quadratic import solve_quadratic
 from pyomo_dw.model.compile import compile_model
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.components import the_objective
 from pyomo_dw.model.problem import Floats
+from pyomo_dw.plugins import aliases
+from pyomo_dw.plugins.cores import available_cores
 from pyomo_dw.plugins.loader import Loader
 from pyomo_dw.plugins.options import Config
 from pyomo_dw.plugins.pricers.setup import pricing_setup
@@ -26,11 +24,13 @@ from pyomo_dw.report.infeasibility import explain
 from pyomo_dw.report.log import Log
 from pyomo_dw.report.summary import Report, build_report, why_highs_finished
 from pyomo_dw.resolve.memory import Memory
+from pyomo_dw.search.methods.quadratic import solve_quadratic
 from pyomo_dw.search.result import Result, Status
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.structure.decomposition import Decomposition, from_split, split_of
 from pyomo_dw.structure.detection import decompose
 from pyomo_dw.structure.split import Split
+from pyomo_dw.threads import Pool
 
 
 class Pipeline:
@@ -81,7 +81,9 @@ class Pipeline:
     def _search(self, log: Log) -> Result:
         config, clock = self._config, self._clock
         nonlinear = config.pricing_solver is not None
-        compiled = compile_model(self._model, gdp=config.gdp, nonlinear=nonlinear, quadratic=True, clock=clock)
+        compiled = compile_model(
+            self._model, gdp=config.gdp, nonlinear=nonlinear, quadratic=True, clock=clock
+        )
         if self._highs_options.get("solve_relaxation"):
             compiled.problem = replace(compiled.problem, integer=compiled.problem.integer & False)
         self._compiled, self._timings["compile"] = compiled, clock.elapsed()

@@ -103,7 +103,14 @@ class DantzigWolfe(SolverBase):
 
         self._memory = Memory.load(path)
 
-    def _run(self, model: Any, config: Config, clock: Clock, duals: bool, logs: Sequence[TextIO | str] = ()) -> tuple[Report, Loader]:
+    def _run(
+        self,
+        model: Any,
+        config: Config,
+        clock: Clock,
+        duals: bool,
+        logs: Sequence[TextIO | str] = (),
+    ) -> tuple[Report, Loader]:
         """`logs` are streams and names of files that get the log, beside those of `tee`."""
         from pyomo_dw.plugins.pipeline import Pipeline
         from pyomo_dw.resolve.memory import Memory

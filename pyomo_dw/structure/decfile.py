@@ -22,7 +22,9 @@ from pyomo_dw.structure.split import MASTER, SHARED, Split
 _BLOCK = {"BLOCK", "BLOCKCONSS", "BLOCKCONS"}
 _NUMBERED = _BLOCK | {"PRESOLVED", "NBLOCKS", "CONSDEFAULTMASTER", "INCOMPLETE"}
 _MASTER = {"MASTERCONSS", "MASTERCONS"}
-_VARIABLES = {f"{kind}VAR{s}" for kind in ("BLOCK", "MASTER", "STATIC", "LINKING") for s in ("", "S")}
+_VARIABLES = {
+    f"{kind}VAR{s}" for kind in ("BLOCK", "MASTER", "STATIC", "LINKING") for s in ("", "S")
+}
 _KEYWORDS = _NUMBERED | _MASTER | _VARIABLES
 _UNLISTED = -3
 _PRESOLVED = (
@@ -87,7 +89,9 @@ class _Reader:
             elif section not in _VARIABLES:
                 raise self._error(f"expected a keyword such as NBLOCKS or BLOCK, not {word[:80]!r}")
         is_partial = stated.get("INCOMPLETE") or stated.get("CONSDEFAULTMASTER") == 0
-        is_partial = is_partial or (not blocks and MASTER in row_block and not stated.get("NBLOCKS"))
+        is_partial = is_partial or (
+            not blocks and MASTER in row_block and not stated.get("NBLOCKS")
+        )
         if not is_partial:
             self._check_blocks(stated, blocks, set(row_block.tolist()))
         if self._presolved_at and len(absent := np.flatnonzero(row_block == _UNLISTED)):

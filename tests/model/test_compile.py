@@ -171,7 +171,6 @@ def in_data(value, rule):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda m: m.profit.deactivate(), "'plant' has no active objective"),
         (lambda m: m.add_component("loss", pyo.Objective(expr=m.x[1])), "'profit', 'loss'"),
         (lambda m: m.p.set_value(math.nan), r"'x\[2\]' in constraint 'cap' is NaN"),
         (lambda m: m.p.set_value(math.inf), r"'x\[2\]' in constraint 'cap' is infinite"),

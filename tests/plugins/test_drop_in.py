@@ -41,7 +41,11 @@ def test_highs_options_and_tolerances_reach_the_search(monkeypatch, caplog, tmp_
     solver.solve(plants(), options=given | {"objective_bound": 50, "log_file": str(log)})
     solver.solve(plants())
     first, second = seen
-    assert first.highs_options == {"random_seed": 3, "presolve": "off", "mip_detect_symmetry": False}
+    assert first.highs_options == {
+        "random_seed": 3,
+        "presolve": "off",
+        "mip_detect_symmetry": False,
+    }
     assert (first.integrality_tol, first.rel_gap) == (1e-8, 0.5)
     assert second.highs_options == {"random_seed": 3}
     assert "objective_bound has no effect" in caplog.text and "optimal" in log.read_text()
@@ -67,7 +71,9 @@ def test_no_objective_asks_for_any_solution(method):
     model.cost.deactivate()
     report = solve(model, method=method, decomposition=detect(model))
     assert report.status == "optimal" and method in ("auto", report.method)
-    assert all(min(row.slack() for row in rows.values()) > -1e-6 for rows in (model.once, model.fits))
+    assert all(
+        min(row.slack() for row in rows.values()) > -1e-6 for rows in (model.once, model.fits)
+    )
     model.both = Disjunction(expr=[[model.x[1, 1] >= 2], [model.x[1, 1] <= -1]])
     with pytest.raises(NoFeasibleSolutionError):
         ModernFactory("dw").solve(model, raise_exception_on_nonoptimal_result=False)

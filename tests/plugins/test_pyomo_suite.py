@@ -15,10 +15,14 @@ ORDINARY = ("_highs", "_sos_0_gurobi_persistent")  # whatever HiGHS passes, and 
 
 
 def cases():
-    for suite in theirs.TestDualSignConvention, theirs.TestSolvers, theirs.TestLegacySolverInterface:
+    for suite in (
+        theirs.TestDualSignConvention,
+        theirs.TestSolvers,
+        theirs.TestLegacySolverInterface,
+    ):
         for name, test in vars(suite).items():
             if name.endswith(ORDINARY):
-                function = inspect.unwrap(test)
+                function = inspect.getclosurevars(test).nonlocals["func"]  # without its arguments
                 yield pytest.param(suite, function, id=f"{suite.__name__}.{function.__name__}")
 
 

@@ -78,7 +78,7 @@ def test_suffixes_by_keyword():
     results.write(ostream=(text := io.StringIO()), format="json")
     assert '"Dual"' in text.getvalue()
     assert sorted(e["Dual"] for e in results.solution(0).constraint.values())[-1] == 3
-    with pytest.raises(InputError, match="dual and rc, not 'urc'"):
+    with pytest.raises(InputError, match="dual, rc and slack, not 'urc'"):
         solved(plants(), suffixes=["urc"])
 
 

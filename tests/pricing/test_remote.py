@@ -218,7 +218,7 @@ def test_an_adaptive_cluster_is_woken_from_zero_workers():
         waiting.solve(plants(), executor=idle, time_limit=0.3)
         assert waiting.report.status == "time limit"
         cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=100)
-        assert by_blocks(plants(), executor=idle) == pytest.approx(optimum(plants()))
+        assert by_blocks(plants(), executor=idle).objective == pytest.approx(optimum(plants()))
 
 
 def test_a_scheduler_without_the_package(client, monkeypatch):

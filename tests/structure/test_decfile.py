@@ -96,7 +96,7 @@ def test_faults_are_named(content, message, tmp_path):
 def test_a_partial_file_is_completed_by_what_hangs_together(start, tmp_path):
     model = packing()
     linking = " ".join(row.name for row in model.assign.values())
-    expected = Decomposition(model, linking_constraints=[model.assign])
+    expected = Decomposition.from_linking_constraints(model, [model.assign])
     assert layout(read(tmp_path, f"{start} MASTERCONSS {linking}")) == layout(expected)
 
 

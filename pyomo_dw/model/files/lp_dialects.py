@@ -1,4 +1,4 @@
-"""What other writers put in LP files, in the spelling that HiGHS reads. Lines keep their numbers."""
+"""Other writers' LP files, respelled for HiGHS. Every line keeps its number."""
 
 from __future__ import annotations
 

@@ -90,7 +90,9 @@ def prepare_mps(path: Path, text: str) -> Prepared:
     sections = _split(path, text, _MPS_SECTION, "ENDATA")
     dollar_names: set[str] = set()
     for section in (section for section in sections if "$" in section.body):
-        section.body = mps_dialects.without_dollar_comments(section.keyword, section.body, dollar_names)
+        section.body = mps_dialects.without_dollar_comments(
+            section.keyword, section.body, dollar_names
+        )
     _keep_first_vectors(sections, prepared)
     objective = next((s.body.strip() for s in sections if s.keyword == "OBJNAME"), None)
     for section in sections:
@@ -223,7 +225,12 @@ def _mps_sets(section: _Section) -> list[FileSet]:
 
 
 def _add_member(section: _Section, sets: list[FileSet], words: list[str]) -> None:
-    if not sets or len(words) != 2 or not _is_number(words[1]) or unmasked(words[0]) in sets[-1].weights:
+    if (
+        not sets
+        or len(words) != 2
+        or not _is_number(words[1])
+        or unmasked(words[0]) in sets[-1].weights
+    ):
         raise InputError(
             f"{section.where}: expected a new variable of an S1 or S2 set and its weight, "
             f"not '{' '.join(words)}'."

@@ -26,7 +26,7 @@ def pricing_setup(
     pricing_function: Any,
     executor: Any,
     block_name: Callable[[int], str],
-    clock: Clock,
+    clock: Clock | None = None,
 ) -> Iterator[Settings]:
     """The settings to solve with. `block_name` raises IndexError past the last block."""
     options = pricing_solver, pricing_function, executor

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import highspy
 import numpy as np
-from scipy.sparse import csc_array, tril
+from scipy.sparse import csc_array, csr_array, tril, vstack
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.highs.solver import Outcome, Solver, SolverFailure
@@ -14,6 +16,7 @@ from pyomo_dw.search.settings import Settings
 
 _METHOD = "monolithic"
 _STATIONARY = 1e-6  # a multiplier this small, beside the terms it is made of, counts as zero
+_ROUNDING = 1e-14  # of a sum, relative to its terms
 # HiGHS adds this much curvature, which steadies it but moves an optimum that is far from zero.
 _REGULARISATIONS = (1e-7, 1e-12, 0.0)
 _ENDINGS = {
@@ -31,6 +34,8 @@ def solve_quadratic(
     for regularisation in _REGULARISATIONS:
         try:
             result = _attempt(problem, hessian, settings, clock, regularisation)
+            if result.status is Status.UNPROVED and result.x is not None and _has_ray(problem, hessian, clock):
+                return Result(Status.UNBOUNDED, _METHOD)
         except SolverFailure as failure:
             result.notes = [f"{failure}."]
         if result.status not in (Status.UNPROVED, Status.ERROR):
@@ -64,12 +69,26 @@ def _attempt(
     return result
 
 
+def _has_ray(problem: Problem, hessian: csc_array, clock: Clock) -> bool:
+    """Whether the objective falls for ever along some feasible direction without curvature."""
+    flat = np.zeros(problem.n_cols)
+    cone = replace(
+        problem,
+        matrix=csr_array(vstack([problem.matrix, hessian])),
+        row_lower=np.r_[np.where(np.isinf(problem.row_lower), -np.inf, 0.0), flat],
+        row_upper=np.r_[np.where(np.isinf(problem.row_upper), np.inf, 0.0), flat],
+        lower=np.where(np.isinf(problem.lower), -np.inf, 0.0),
+        upper=np.where(np.isinf(problem.upper), np.inf, 0.0),
+    )
+    return Solver(cone).run(clock) is Outcome.UNBOUNDED
+
+
 def _duality_gap(problem: Problem, hessian: csc_array, x: Floats, duals: Floats) -> float:
     """How much the tangent at `x`, which a convex objective never goes below, can still fall."""
     matrix = problem.matrix
     reduced = problem.cost + hessian @ x - duals @ matrix
-    terms = np.abs(problem.cost) + abs(hessian) @ np.abs(x) + np.abs(duals) @ abs(matrix)
-    noise = _STATIONARY * (terms + min(terms.max(), 1.0))
+    terms = np.abs(problem.cost) + np.abs(hessian @ x) + np.abs(duals) @ abs(matrix)
+    noise = _STATIONARY * (terms + min(terms.max(), 1.0)) + _ROUNDING * (abs(hessian) @ np.abs(x))
     activity, dual_noise = matrix @ x, _STATIONARY * np.abs(duals).max(initial=0.0)
     return _fall(reduced, noise, x, problem.lower, problem.upper) + _fall(
         duals, dual_noise, activity, problem.row_lower, problem.row_upper
