@@ -194,4 +194,4 @@ def test_names_that_look_like_formulas_are_written_as_text_and_read_back(tmp_pat
     names = ["=A1+1", "-2", "#3", "'=x"]
     spreadsheet.write_rows(path := tmp_path / "t.csv", ("well", "rate"), [[n, -1.5] for n in names])
     assert path.read_text().splitlines()[1:] == [f"'{name},-1.5" for name in names]
-    assert [row.cells["well"] for row in spreadsheet.read_rows(path, ["well"], {})] == names
+    assert [row.cells["well"] for row in spreadsheet.read_rows(path, ["well", "rate"], {})] == names

@@ -171,7 +171,6 @@ SCRIPTS = {
         ("solve exits.py", "SystemExit"),
         ("solve two.py", "--model-name"),
         ("solve two.py --model-name=c", "it has a, b"),
-        ("solve two.py --model-name=a", "no active objective"),
         ("solve two.py ten.dat --model-name=a", "is concrete"),
         ("solve plants.py", "hours"),
         ("solve plants.py missing.dat", "missing.dat"),

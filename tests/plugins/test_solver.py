@@ -125,7 +125,9 @@ def test_unbounded(sense):
 @both_senses
 def test_node_limit_returns_a_valid_interval(sense):
     best = optimum(assignment(sense, 5, 25))
-    results, report = solved(assignment(sense, 5, 25), node_limit=1, disable="heuristics")
+    results, report = solved(
+        assignment(sense, 5, 25), node_limit=1, disable="heuristics,cuts,enumeration,fixing"
+    )
     assert results.solver.termination_condition == TerminationCondition.maxIterations
     assert results.solver.status == SolverStatus.aborted
     low, high = interval(results)

@@ -34,7 +34,11 @@ def solve_quadratic(
     for regularisation in _REGULARISATIONS:
         try:
             result = _attempt(problem, hessian, settings, clock, regularisation)
-            if result.status is Status.UNPROVED and result.x is not None and _has_ray(problem, hessian, clock):
+            if (
+                result.status is Status.UNPROVED
+                and result.x is not None
+                and _has_ray(problem, hessian, clock)
+            ):
                 return Result(Status.UNBOUNDED, _METHOD)
         except SolverFailure as failure:
             result.notes = [f"{failure}."]
