@@ -30,7 +30,7 @@ _ROUNDING = 1e-13  # relative: what summing fractional weights may add to them
 def single_knapsack(block: Problem) -> Packing | None:
     """The block as a `Packing`, if that has one row and no conflicts."""
     packing = recognise(block)
-    return None if packing is None or packing.cliques or len(packing.weights) > 1 else packing
+    return packing if packing is not None and packing.is_knapsack else None
 
 
 def capacity_of(packing: Packing) -> float:
