@@ -17,7 +17,7 @@ from pyomo_dw.master.solution import Optimum
 from pyomo_dw.master.stabilisation import Smoothing
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
 from pyomo_dw.pricing.rounds import Costs, Pricing, Round
-from pyomo_dw.structure.region import Region
+from pyomo_dw.structure.region import Columns, Region
 
 _FEASIBLE = 1e-8  # the violation of the master rows that counts as none
 _IMPROVING = 1e-8  # how far below zero a reduced cost must be
@@ -170,7 +170,9 @@ class ColumnGeneration:
             return False
         self._scanned = True
         region = master.region
-        values = master.rows.values(pool.since(first), optimum.prices, master.phase_one)
+        values = master.rows.values(
+            pool.view(np.arange(first, len(pool))), optimum.prices, master.phase_one
+        )
         highest = np.full(len(master.form.groups), -np.inf)
         open_parts, recent = np.flatnonzero(~region.is_fixed), slice(first, len(pool))
         np.maximum.at(highest, region.layout.group[open_parts], optimum.convexity[open_parts])
@@ -256,7 +258,7 @@ class ColumnGeneration:
 
     def _add_improving(self, priced: Round, optimum: Optimum, threshold: float = 0.0) -> bool:
         master = self.master
-        values = master.rows.values(priced.columns, optimum.prices, master.phase_one)
+        values = master.rows.values(Columns.of(priced.columns), optimum.prices, master.phase_one)
         improving = (
             values - optimum.convexity[priced.parts] * ~priced.is_ray < -_IMPROVING - threshold
         )

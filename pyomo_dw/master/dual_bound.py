@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from pyomo_dw.master.columns import Entries, dot, entries, weighted_sum
 from pyomo_dw.master.reformulation import Reformulation
-from pyomo_dw.model.problem import Floats
+from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.protocol import SubsetRow
 from pyomo_dw.pricing.rounds import Round
-from pyomo_dw.structure.region import MasterRow, Region
+from pyomo_dw.structure.region import Columns, MasterRow, Region
 
 _DUAL_TOLERANCE = 2e-7  # a little above that of the LP solver whose prices these are
 
@@ -44,6 +45,7 @@ class MasterRows:
         self.is_subset_row[len(form.row_lower) :] = [row.is_subset_row for row in added]
         self._subset_rows = np.flatnonzero(self.is_subset_row)
         self.transposed: csr_array = self.matrix.T.tocsr()
+        self._by_variable = Columns.of(self.transposed)
         self.lower = np.append(form.row_lower, [s.lower for s in added])
         self.upper = np.append(form.row_upper, [s.upper for s in added])
         self._least = np.where(np.isfinite(self.upper), -np.inf, 0.0)
@@ -56,20 +58,17 @@ class MasterRows:
         """The nearest prices with the right signs."""
         return np.minimum(np.maximum(prices, self._least), self._most)
 
-    def entries(self, columns: csr_array) -> csr_array:
-        """The columns' entries in these rows, a row of the result per column."""
-        entries = columns @ self.transposed
-        if len(self._subset_rows):
-            halved = self.is_subset_row[entries.indices]
-            entries.data[halved] = np.floor(entries.data[halved] / 2.0 + 1e-6)
-            entries.eliminate_zeros()
-        return entries
+    def entries(self, columns: Columns, convexity: Ints | None = None) -> Entries:
+        """The columns' entries in these rows, and in the given convexity rows."""
+        extra = np.full(len(columns.ids), -1) if convexity is None else convexity.astype(np.int64)
+        return entries(columns, self._by_variable, self.is_subset_row, extra)
 
-    def values(self, columns: csr_array, prices: Floats, phase_one: bool = False) -> Floats:
+    def values(self, columns: Columns, prices: Floats, phase_one: bool = False) -> Floats:
         """What the columns cost at these prices, before the convexity rows' own."""
         if not len(self._subset_rows):
-            return columns @ self.reduced_costs(prices, phase_one)
-        return (0.0 if phase_one else columns @ self._form.cost) - self.entries(columns) @ prices
+            return dot(columns, self.reduced_costs(prices, phase_one))
+        earned = dot(Columns(*self.entries(columns), np.arange(len(columns.ids))), prices)
+        return (0.0 if phase_one else dot(columns, self._form.cost)) - earned
 
     def subset_rows(self, prices: Floats) -> list[SubsetRow]:
         """The subset rows that have a price, on the compact variables."""
@@ -130,13 +129,12 @@ def stacked(rows: Sequence[MasterRow], width: int) -> csr_array:
 def best_totals(priced: Round, reduced: Floats, region: Region) -> Floats:
     """The compact variables' totals when each part takes its cheapest point of the round."""
     layout = region.layout
-    values = np.where(priced.is_ray, np.inf, priced.columns @ reduced)
+    columns = Columns.of(priced.columns)
+    values = np.where(priced.is_ray, np.inf, dot(columns, reduced))
     order = np.lexsort((values, priced.parts))
     best = order[np.diff(priced.parts[order], prepend=-1) > 0]
-    weights = np.zeros(len(values))
-    weights[best] = layout.count[priced.parts[best]]
-    entries = priced.columns.data * np.repeat(weights, np.diff(priced.columns.indptr))
-    totals = np.bincount(priced.columns.indices, entries, len(reduced)).astype(float)
+    weights, unmoved = layout.count[priced.parts[best]], np.zeros_like(best)
+    totals = weighted_sum(columns._replace(ids=best), weights, unmoved, len(reduced))
     if region.is_fixed.any():
         settled = np.append(
             region.is_fixed & ~np.isin(np.arange(layout.n_parts), priced.parts), False

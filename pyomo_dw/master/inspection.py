@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import csr_array
 
+from pyomo_dw.master.columns import dot
 from pyomo_dw.master.restricted import RestrictedMaster
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.rounds import Round
-from pyomo_dw.structure.region import Region
+from pyomo_dw.structure.region import Columns, Region
 
 _COLUMNS = 150  # per round, beside the best of each part
 _WORK_PER_ENTRY = 4e-9
@@ -47,8 +47,8 @@ class Inspection:
 
     def _values(self, prices: Floats) -> Floats:
         self._follow_master()
-        self.work += 2e-4 + _WORK_PER_ENTRY * self._entries.nnz
-        return (0.0 if self._master.phase_one else self._cost) - self._entries @ prices
+        self.work += 2e-4 + _WORK_PER_ENTRY * len(self._entries.data)
+        return (0.0 if self._master.phase_one else self._cost) - dot(self._entries, prices)
 
     def _follow_master(self) -> None:
         master, region = self._master, self._master.region
@@ -58,7 +58,7 @@ class Inspection:
         ids, parts = master.candidates(region.listed, np.arange(region.layout.n_parts))
         order = np.argsort(parts, kind="stable")
         self._region, self._ids, self._parts = region, ids[order], parts[order]
-        columns = master.pool.columns(self._ids)
-        self._cost: Floats = columns @ master.form.cost
-        self._entries: csr_array = master.rows.entries(columns)
-        self.work += 20 * _WORK_PER_ENTRY * self._entries.nnz
+        columns = master.pool.view(self._ids)
+        self._cost = dot(columns, master.form.cost)
+        self._entries = Columns(*master.rows.entries(columns), np.arange(len(ids)))
+        self.work += 20 * _WORK_PER_ENTRY * len(self._entries.data)

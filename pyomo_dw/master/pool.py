@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.model.problem import Bools, Ints
-from pyomo_dw.structure.region import ranges
+from pyomo_dw.structure.region import Columns, ranges
 
 
 class Pool:
@@ -47,12 +47,8 @@ class Pool:
         shape = (len(ids), self._width)
         return csr_array((self._data[entries], self._indices[entries], indptr), shape=shape)
 
-    def since(self, first: int) -> csr_array:
-        """The columns from number `first` on."""
-        indptr = self._indptr[first : len(self) + 1]
-        entries = slice(indptr[0], indptr[-1])
-        shape = (len(self) - first, self._width)
-        return csr_array((self._data[entries], self._indices[entries], indptr - indptr[0]), shape)
+    def view(self, ids: Ints) -> Columns:
+        return Columns(self._indptr, self._indices, self._data, ids.astype(np.int64))
 
 
 def _extended(array: np.ndarray, used: int, values: np.ndarray) -> np.ndarray:

@@ -17,13 +17,14 @@ from scipy.sparse import csc_array, csr_array
 
 from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.highs.solver import Outcome, Solver, SolverFailure
+from pyomo_dw.master.columns import dot
 from pyomo_dw.master.dual_bound import MasterRows
 from pyomo_dw.master.pool import Pool
 from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.master.solution import MasterSolution, Optimum, dense_rows
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.rounds import Known
-from pyomo_dw.structure.region import MasterRow, Region, ranges
+from pyomo_dw.structure.region import Columns, MasterRow, Region, ranges
 
 _DUAL, _PRIMAL = 1, 4  # HiGHS's simplex strategies
 _STATUS = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], dtype=object)
@@ -129,7 +130,7 @@ class RestrictedMaster:
         self._lp.api.setBasis(basis)
 
     def _admits(self, ids: Ints, parts: Ints) -> Bools:
-        admitted = self.region.admits(self.pool.columns(ids), parts, self.pool.is_ray[ids])
+        admitted = self.region.admits(self.pool.view(ids), parts, self.pool.is_ray[ids])
         listed = self.region.listed
         return admitted if listed is None else admitted & np.isin(ids, listed, kind="table")
 
@@ -174,15 +175,9 @@ class RestrictedMaster:
 
     def _entries(self, ids: Ints, parts: Ints) -> tuple[Floats, Ints, Ints, Floats]:
         """The columns' costs, and their entries in the master and convexity rows."""
-        columns, is_point = self.pool.columns(ids), ~self.pool.is_ray[ids]
-        rows = self.rows.entries(columns)
-        ends = rows.indptr[1:][is_point]
-        return (
-            columns @ self.form.cost,
-            rows.indptr + np.append(0, np.cumsum(is_point)),
-            np.insert(rows.indices, ends, len(self.rows) + parts[is_point]),
-            np.insert(rows.data, ends, 1.0),
-        )
+        columns = self.pool.view(ids)
+        convexity = np.where(self.pool.is_ray[ids], -1, len(self.rows) + parts)
+        return dot(columns, self.form.cost), *self.rows.entries(columns, convexity)
 
     # Columns
 
@@ -225,7 +220,7 @@ class RestrictedMaster:
 
     def known(self, prices: Floats, most: int) -> Known:
         """Looks up a part's cheapest points in the LP. Sorting waits for the first call."""
-        ranked: list[tuple[csr_array, Ints, Ints]] = []
+        ranked: list[tuple[Columns, Ints, Ints]] = []
         layout = self.region.layout
 
         def lookup(part: int) -> Sequence[Floats]:
@@ -237,7 +232,7 @@ class RestrictedMaster:
                 )
             columns, order, edges = ranked[0]
             chosen = order[edges[part] : edges[part + 1]][:most]
-            return list(dense_rows(columns, chosen, layout.span(layout.group[part])))
+            return list(dense_rows(columns, columns.ids[chosen], layout.span(layout.group[part])))
 
         return lookup
 
@@ -248,9 +243,9 @@ class RestrictedMaster:
         np.minimum.at(cheapest, parts, values)
         return cheapest
 
-    def _points(self, prices: Floats, phase_one: bool) -> tuple[csr_array, Ints, Floats]:
+    def _points(self, prices: Floats, phase_one: bool) -> tuple[Columns, Ints, Floats]:
         chosen = self.usable & ~self.pool.is_ray[self.ids]
-        columns = self.pool.columns(self.ids[chosen])
+        columns = self.pool.view(self.ids[chosen])
         return columns, self.parts[chosen], self.rows.values(columns, prices, phase_one)
 
     def purge(self, optimum: Optimum) -> None:

@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
+from pyomo_dw.master.columns import weighted_sum
 from pyomo_dw.master.pool import Pool
 from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints
-from pyomo_dw.structure.region import Region
+from pyomo_dw.structure.region import Columns, Region
 
 
 @dataclass(eq=False)
@@ -33,11 +34,8 @@ class MasterSolution:
     @cached_property
     def totals(self) -> Floats:
         """Per variable of the region: its value, summed over the members of its part."""
-        columns, layout = self.columns, self.region.layout
-        lengths = np.diff(columns.indptr)
-        variables = columns.indices + np.repeat(layout.shift[self.parts], lengths)
-        values = columns.data * np.repeat(self.weights, lengths)
-        totals = np.bincount(variables, values, len(layout.compact)).astype(float)
+        columns, layout = self.pool.view(self.ids), self.region.layout
+        totals = weighted_sum(columns, self.weights, layout.shift[self.parts], len(layout.compact))
         totals[: len(self.master_only)] = self.master_only
         return totals
 
@@ -55,7 +53,7 @@ class MasterSolution:
     def lies_in(self, region: Region) -> bool:
         own, n = self.master_only, len(self.master_only)
         inside = (own >= region.lower[:n] - TOLERANCE) & (own <= region.upper[:n] + TOLERANCE)
-        admitted = region.admits(self.columns, self.parts, self.pool.is_ray[self.ids])
+        admitted = region.admits(self.pool.view(self.ids), self.parts, self.pool.is_ray[self.ids])
         if region.listed is not None:
             admitted &= np.isin(self.ids, region.listed)
         return bool(inside.all() and admitted.all())
@@ -129,7 +127,7 @@ def assignment_classes(form: Reformulation, columns: csr_array, parts: Ints) -> 
     return first, classes.ravel()
 
 
-def dense_rows(columns: csr_array, chosen: Ints, span: slice) -> Floats:
+def dense_rows(columns: csr_array | Columns, chosen: Ints, span: slice) -> Floats:
     points = np.zeros((len(chosen), span.stop - span.start))
     for point, k in zip(points, chosen.tolist(), strict=True):
         entries = slice(columns.indptr[k], columns.indptr[k + 1])

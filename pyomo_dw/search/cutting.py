@@ -112,8 +112,9 @@ class Cutting:
         """Per master row: False for a cut that has gone slack."""
         master, primal = self._context.master, optimum.primal
         rows, first = master.rows, len(master.form.row_lower)
-        activity = primal.weights @ rows.entries(primal.columns)
-        activity += primal.master_only @ rows.transposed[: len(primal.master_only)]
+        indptr, where, values = rows.entries(master.pool.view(primal.ids))
+        activity = primal.master_only @ rows.transposed[: len(primal.master_only)]
+        np.add.at(activity, where, values * np.repeat(primal.weights, np.diff(indptr)))
         is_slack = np.minimum(activity - rows.lower, rows.upper - activity) > 1e-5
         is_cut = np.array([False] * first + [row.is_cut for row in rows.added], dtype=bool)
         return ~(is_cut & is_slack)

@@ -17,7 +17,7 @@ from pyomo_dw.model.problem import Ints
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.fixing import certified_bound, room_left
 from pyomo_dw.search.heuristics.master_mip import solve_over
-from pyomo_dw.structure.region import Region
+from pyomo_dw.structure.region import Columns, Region
 
 _LIST = 60_000  # columns that inspection handles at about the cost of a master solve
 _MIP = 1_500  # columns from which on HiGHS is slower than cuts and branching on the list
@@ -80,7 +80,8 @@ class Enumeration:
         if found is None:
             return None
         columns, parts = found
-        useful = np.flatnonzero(master.rows.values(columns, certificate.prices) <= limits[parts])
+        values = master.rows.values(Columns.of(columns), certificate.prices)
+        useful = np.flatnonzero(values <= limits[parts])
         groups, is_ray = master.region.layout.group[parts[useful]], np.zeros(len(useful), bool)
         return np.unique(master.pool.add(columns[useful], groups, is_ray))
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -58,6 +59,20 @@ class Layout:
         return np.add.reduceat(values, self.start[:-1], dtype=float)
 
 
+class Columns(NamedTuple):
+    """Some rows of a sparse matrix, left where they are: a copy costs more than its use."""
+
+    indptr: Ints
+    indices: Ints
+    data: Floats
+    ids: Ints
+
+    @classmethod
+    def of(cls, matrix: csr_array) -> Columns:
+        indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+        return cls(indptr, indices, matrix.data.astype(float), np.arange(len(indptr) - 1))
+
+
 @dataclass(frozen=True, eq=False)
 class MasterRow:
     """A row that branching or separation added, on compact variables summed over their groups."""
@@ -88,8 +103,9 @@ class Region:
         return self.layout.total(self.lower < self.upper) == 0
 
     @cached_property
-    def _excludes_zero(self) -> Bools:
-        return (self.lower > TOLERANCE) | (self.upper < -TOLERANCE)
+    def _nonzeros_needed(self) -> Ints:
+        excludes_zero = (self.lower > TOLERANCE) | (self.upper < -TOLERANCE)
+        return self.layout.total(excludes_zero).astype(np.int64)
 
     def narrowed(self, variables: Ints, lower: Floats | float, upper: Floats | float) -> Region:
         new_lower, new_upper = self.lower.copy(), self.upper.copy()
@@ -118,30 +134,27 @@ class Region:
         lower, upper = (np.append(side, side[span]) for side in (self.lower, self.upper))
         return replace(self, layout=layout, lower=lower, upper=upper), old.n_parts
 
-    def admits(self, columns: csr_array, parts: Ints, is_ray: Bools) -> Bools:
+    def admits(self, columns: csr_array | Columns, parts: Ints, is_ray: Bools) -> Bools:
         """Which of the columns, given over the compact variables, their part can use."""
-        owner = np.repeat(np.arange(len(parts)), np.diff(columns.indptr))
-        variable = columns.indices + self.layout.shift[parts][owner]
-        values = columns.data
-        if is_ray.any():
-            values = np.where(is_ray[owner], np.copysign(np.inf, values), values)
-        outside = values < self.lower[variable] - TOLERANCE
-        outside |= values > self.upper[variable] + TOLERANCE
-        # A column lists only its nonzeros, so count those that have to be there.
-        present = np.bincount(owner[self._excludes_zero[variable]], minlength=len(parts))
-        admitted = is_ray | (present == self.layout.total(self._excludes_zero)[parts])
-        admitted[owner[outside]] = False
-        if self.together or self.apart:
-            admitted &= self._keeps_pairs(columns)
+        from pyomo_dw.structure.region_kernel import admit
+
+        view = columns if isinstance(columns, Columns) else Columns.of(columns)
+        shift, needed = self.layout.shift[parts].astype(np.int64), self._nonzeros_needed[parts]
+        admitted, rules = np.empty(len(parts), dtype=bool), (self.lower, self.upper, self._pairs)
+        admit(*view, is_ray, shift, needed, *rules, TOLERANCE, admitted)
         return admitted
 
-    def _keeps_pairs(self, columns: csr_array) -> Bools:
-        keeps = np.ones(columns.shape[0], dtype=bool)
-        for pairs, forbidden_sum in ((self.together, 1.0), (self.apart, 2.0)):
-            for group, local in pairs.items():
-                values = columns[:, np.ravel(local) + self.layout.start[group]].toarray()
-                keeps &= (values[:, ::2] + values[:, 1::2] != forbidden_sum).all(axis=1)
-        return keeps
+    @cached_property
+    def _pairs(self) -> Ints:
+        """A row per pair: its two compact variables, and the sum that they must not have."""
+        start, kinds = self.layout.start.tolist(), ((self.together, 1), (self.apart, 2))
+        rows = [
+            (start[group] + i, start[group] + j, forbidden)
+            for pairs, forbidden in kinds
+            for group, local in pairs.items()
+            for i, j in local
+        ]
+        return np.array(rows, dtype=np.int64).reshape(-1, 3)
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:

@@ -9,11 +9,13 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.sparse import diags_array, triu
+from scipy.sparse import csr_array
 
 from pyomo_dw.master.solution import MasterSolution
 from pyomo_dw.search.branching.candidate import Candidate, most_fractional
 from pyomo_dw.structure.region import Pair, Region
+
+_MOST_PAIRS = 60  # the most fractional; ranking more costs more than it gains
 
 
 def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
@@ -23,15 +25,18 @@ def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
     items = np.flatnonzero(form.is_single_use & (layout.multiplicity > 1) & is_binary[layout.part])
     if not len(items):
         return []
-    holds = primal.columns[:, items]
-    weighted = diags_array(primal.weights) @ holds
-    pairs, alone = triu(holds.T @ weighted, 1).tocoo(), weighted.sum(axis=0)
+    holds = primal.columns.toarray()[:, items]
+    items, holds = items[holds.any(axis=0)], holds[:, holds.any(axis=0)]
+    weighted, alone = holds * primal.weights[:, None], primal.compact_totals[items]
+    together = np.triu(csr_array(holds.T) @ weighted, 1)
+    first_item, second_item = np.nonzero(together)
+    both = together[first_item, second_item]
     # The up branch must cut something off too, so one of the two has to occur by itself.
-    apart = np.maximum(alone[pairs.row], alone[pairs.col]) - pairs.data
-    shares = np.where(apart > 1e-6, pairs.data / (pairs.data + np.maximum(apart, 1e-6)), 0.0)
+    apart = np.maximum(alone[first_item], alone[second_item]) - both
+    shares = np.where(apart > 1e-6, both / (both + np.maximum(apart, 1e-6)), 0.0)
     found = []
-    for k in most_fractional(shares, max(tolerance, 1e-6)).tolist():
-        i, j = int(items[pairs.row[k]]), int(items[pairs.col[k]])
+    for k in most_fractional(shares, max(tolerance, 1e-6))[:_MOST_PAIRS].tolist():
+        i, j = int(items[first_item[k]]), int(items[second_item[k]])
         group = int(layout.part[i])
         first = int(layout.start[group])
         found.append(

@@ -63,7 +63,9 @@ def _promising(context: Context, optimum: Optimum, most: int) -> tuple[Ints, Int
     master, pool = context.master, context.master.pool
     ids, parts = master.candidates(np.arange(len(pool)), np.arange(master.region.layout.n_parts))
     columns, is_ray = pool.columns(ids), pool.is_ray[ids]
-    reduced = master.rows.values(columns, optimum.prices) - optimum.convexity[parts] * ~is_ray
+    reduced = (
+        master.rows.values(pool.view(ids), optimum.prices) - optimum.convexity[parts] * ~is_ray
+    )
     reduced[is_ray & (columns @ context.form.integer_hash != 0)] = np.inf
     best = np.argsort(reduced, kind="stable")[: most + 2 * master.region.layout.n_parts]
     best = best[np.isfinite(reduced[best])]
