@@ -1,6 +1,6 @@
 """Compiled inner loops: numba functions that release the GIL and are cached on disk.
 
-Loading numba takes about 0.3 s. So kernels stand in modules of their own, which are imported
+Loading numba takes about 0.2 s. So kernels stand in modules of their own, which are imported
 only once a model is known to need them.
 """
 
@@ -13,6 +13,8 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from pyomo_dw.clock import Clock
 
@@ -23,13 +25,25 @@ COMPILING = "Compiling the solver's inner loops. This happens once; later runs l
 _told = threading.Event()  # once per process is enough
 
 
+class _Cache(FunctionCache):
+    """numba's own, without setting up the compiler first, which is half of the time to load."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
+        except Exception:  # a numba that works differently
+            return super().load_overload(sig, target_context)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. Python runs it through `call`; other kernels, directly."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return numba.njit(**options)(function)
+    compiled: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written
+        compiled.enable_caching()
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def call(clock: Clock, compiled: Any, *arguments: Any) -> Any:
