@@ -78,6 +78,25 @@ def solve(
     return result
 
 
+def pricer_names(problem: Problem, split: Split, settings: Settings) -> list[str]:
+    """Per block, the pricer that a solve would give it."""
+
+    def find() -> list[str]:
+        run = _Run(problem, lambda _: split, settings, Clock(), Listener())
+        with closing(Context("", split, run._progress, settings, run._clock)) as context:
+            return _pricers(context)
+
+    with Pool(1) as worker:
+        return worker.submit(find).result()
+
+
+def _pricers(context: Context) -> list[str]:
+    pricers = np.full(context.form.n_blocks, "", dtype=object)
+    for group, name in zip(context.form.groups, context.pricing.names(), strict=True):
+        pricers[group.blocks] = name
+    return pricers.tolist()
+
+
 class _Run:
     def __init__(
         self,
@@ -247,13 +266,9 @@ class _Run:
         result.rounds, result.columns = context.generation.rounds, len(context.master.pool)
         result.timings.update(pricing=context.pricing.wall_seconds, master=context.master.seconds)
         result.block_seconds = np.zeros(form.n_blocks)
-        pricers = np.full(form.n_blocks, "", dtype=object)
-        for group, seconds, name in zip(
-            form.groups, context.pricing.seconds, context.pricing.names(), strict=True
-        ):
+        for group, seconds in zip(form.groups, context.pricing.seconds, strict=True):
             result.block_seconds[group.blocks] = seconds / len(group.blocks)
-            pricers[group.blocks] = name
-        result.pricers = pricers.tolist()
+        result.pricers = _pricers(context)
         if context.centre is not None and result.status not in (
             Status.INFEASIBLE,
             Status.UNBOUNDED,
