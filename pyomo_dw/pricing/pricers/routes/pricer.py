@@ -84,9 +84,7 @@ class RoutePricer:
         work = search.work + self._points.work - before + 1e-8 * len(points) * len(request.cost)
         best = min(known, _costs(points, request).min(initial=math.inf))
         bound = min(search.bound, best)
-        is_proved = best <= bound + request.gap + _ROUNDING * (1.0 + abs(bound)) and (
-            bound > -math.inf
-        )
+        is_proved = bound > -math.inf and best <= bound + request.gap + _ROUNDING * (1 + abs(bound))
         is_cut_short = search.bound < search.best and best < known - request.gap
         if not request.exact or is_proved or is_cut_short or clock.expired():
             return Priced(bound, points, work=work)

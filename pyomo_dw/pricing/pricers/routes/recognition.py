@@ -58,7 +58,7 @@ def _recognise(block: Problem) -> RouteBlock | None:
     pure = np.flatnonzero((rows.before < 0) & (rows.after < 0))
     if len(spare) > 1 or len(pure) * len(graph.arcs) > _MAX_DENSE:
         return None
-    relaxes_levels = rows.binaries[:, spare].sum(axis=1)[(rows.before >= 0) & (rows.after >= 0)]
+    relaxes_levels = rows.binaries[:, spare].sum(axis=1)[(rows.before >= 0) & (rows.after >= 0)] < 0
     if relaxes_levels.any() or any(col in side for col in spare for _, side in graph.sums):
         return None  # it could then open a subtour
 
