@@ -51,7 +51,7 @@ class HighsPricer:
     def _impose_pairs(self, request: Request) -> None:
         pairs = (request.together, request.apart)
         if pairs != self._pairs:
-            self._pairs, self._problem = pairs, _with_pairs(self._block, *pairs)
+            self._pairs, self._problem = pairs, with_pairs(self._block, *pairs)
             for stale in ("_lp", "_mip"):
                 vars(self).pop(stale, None)
 
@@ -144,7 +144,7 @@ def _relaxation(problem: Problem) -> Problem:
     return replace(problem, integer=np.zeros_like(problem.integer))
 
 
-def _with_pairs(problem: Problem, together: tuple[Pair, ...], apart: tuple[Pair, ...]) -> Problem:
+def with_pairs(problem: Problem, together: tuple[Pair, ...], apart: tuple[Pair, ...]) -> Problem:
     count = len(together) + len(apart)
     if not count:
         return problem

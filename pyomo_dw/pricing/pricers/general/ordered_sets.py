@@ -14,6 +14,7 @@ from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.sparse.csgraph import connected_components, depth_first_order
 
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
+from pyomo_dw.pricing.protocol import Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,22 @@ class OrderedSets:
     bits: Ints
     needs_one: csr_array  # per bit: its A, over the block's columns
     needs_zero: csr_array  # and its B
+
+    def can_price(self, cost: Floats) -> bool:
+        return not cost[self.bits].any()
+
+    def posed(self, request: Request) -> tuple[Floats, Floats, Floats]:
+        """The request's costs and bounds for y."""
+        if not len(self.bits):
+            return request.cost, request.lower, request.upper
+        shut = (request.upper[self.bits] < 1) @ self.needs_one
+        shut += (request.lower[self.bits] > 0) @ self.needs_zero
+        shut += (request.upper == 0) & (request.lower == 0)
+        upper = np.where(shut @ self.expand > 0, 0.0, request.upper[self.kept])
+        return request.cost @ self.expand, request.lower[self.kept], upper
+
+    def reduced(self, x: Floats) -> Floats:
+        return x[self.kept]
 
     def point(self, y: Floats, lower: Floats) -> Floats:
         """The block's point for a y that respects the sets, with bits to match."""

@@ -1,0 +1,1 @@
+"""A compiled branch-and-cut for one block. `solver.py` is the way in."""

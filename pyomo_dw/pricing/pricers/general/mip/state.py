@@ -1,0 +1,263 @@
+"""The arrays that the kernels work on.
+
+The LP is `A x + s = 0` with bounds on all variables: the columns, then a slack per row. Rows and
+continuous columns are scaled by powers of two. Indices are unsigned, which spares compiled code
+the test for negative ones.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
+from pyomo_dw.pricing.pricers.general.mip.bundle import Bundle
+
+RELAX, SOLVE, RESUME = range(3)  # the tasks of `tree.run`
+INDEX = np.uint32
+POINTS = 6  # the latest improving points that a search keeps
+
+_FEASIBLE = 1e-7  # on bounds and rows, both as given and as scaled
+_FINEST = 1e-13  # no tolerance is smaller
+_SCALING_PASSES = 2
+_LARGEST_SHIFT = 10  # of a column's scale, in powers of two: a loose big M says little about size
+_FIRST_NODES = 64
+
+_LP_COUNTS = np.dtype(
+    [
+        ("steps", np.int64),  # about a nanosecond each
+        ("pivots", np.int64),  # since the inverse was last computed afresh
+        ("free", np.int64),  # entries of `Lp.free`
+        ("dual_tolerance", float),
+        ("cost_size", float),
+        ("error", float),  # the largest relative correction that the duals last needed
+    ]
+)
+_TREE_COUNTS = np.dtype(
+    [
+        ("open", np.int64),
+        ("nodes", np.int64),
+        ("found", np.int64),  # improving points
+        ("unpolished", bool),  # whether the incumbent still awaits local search
+        ("is_tightened", bool),
+        ("cutoff", float),  # the first value of `best`
+        ("best", float),
+        ("floor", float),  # the least bound of the nodes that were closed below `best`
+        ("gains", float),  # the sum of all pseudocost observations
+        ("observations", float),
+    ],
+    align=True,
+)
+
+
+class Sparse(NamedTuple):
+    start: Ints
+    index: Ints
+    value: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Lp(Bundle):
+    columns: Sparse
+    # Per variable. The bounds go on with the first and last position that each set may use.
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    tolerance: Floats
+    x: Floats
+    reduced: Floats
+    place: Ints  # its row in the basis, or -1
+    # Per row
+    head: Ints  # its basic variable
+    duals: Floats
+    inverse: Floats  # of the basis, dense
+    norms: Floats  # the squared length of each row of the inverse
+    # Workspace
+    free: Ints  # the variables that are not fixed
+    pivot_row: Floats  # per entry of `free`
+    candidates: Ints
+    ratios: Floats
+    column: Floats
+    nonzeros: Ints
+    counts: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Bundle):
+    """What propagation, checks and cuts read."""
+
+    rows: Sparse  # with the slacks
+    integer: Bools  # per variable
+    scale: Floats  # per column: its value is this times that of its variable
+    limits: Floats  # rows: lower and upper bounds that hold for the whole block
+    allowance: Floats  # per row but the cuts: how far a point may violate it
+    watched: Bools  # per row: whether the tree propagates it
+    queue: Ints
+    queued: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Sets(Bundle):
+    """Special ordered sets of type 2. The positions of all sets are numbered in one run."""
+
+    start: Ints  # per set: its first position; and one past the last
+    members: Sparse  # per position: the columns whose weighted sum it stands for
+    positions: Sparse  # the same by column
+    weights: Floats  # per position: workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes(Bundle):
+    """A slot per open node. A *box* holds the bounds of all that can be branched on."""
+
+    heap: Ints  # the slots in use, best bound first; then the spare ones
+    bound: Floats
+    box: NDArray[np.float32]
+    basis: Ints
+    origin: Floats  # the branch that made it: column of the box or -1, side, distance
+
+
+@dataclass(frozen=True, eq=False)
+class Tree(Bundle):
+    branchable: Ints  # per column of a box: its place in `Lp.lower`; sets come first
+    root: Floats  # rows: the lower and upper bounds of this search
+    root_basis: Ints
+    pseudocosts: Floats  # per column of a box and side: the sum of gains, and their number
+    choice: Floats  # per side of the chosen branch: the new limit, and how far it moves the point
+    segments: Floats  # per set: where local search last confined it
+    incumbent: Floats
+    points: Floats
+    counts: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Search(Bundle):
+    lp: Lp
+    model: Model
+    sets: Sets
+    tree: Tree
+    nodes: Nodes
+
+
+def scales(problem: Problem) -> tuple[Floats, Floats]:
+    """Factors for rows and for columns that bring their geometric means near one."""
+    matrix, (height, width) = problem.matrix, problem.matrix.shape
+    rows, cols = np.repeat(np.arange(height), np.diff(matrix.indptr)), matrix.indices
+    logs, col_shift = np.log2(np.abs(matrix.data)), np.zeros(width)
+    per_row = np.maximum(np.diff(matrix.indptr), 1)
+    per_col = np.maximum(np.bincount(cols, minlength=width), 1)
+    row_shift = -np.bincount(rows, logs, height) / per_row
+    for _ in range(_SCALING_PASSES if logs.any() else 0):
+        col_shift = -np.bincount(cols, logs + row_shift[rows], width) / per_col * ~problem.integer
+        col_shift = np.minimum(np.maximum(col_shift, -_LARGEST_SHIFT), _LARGEST_SHIFT).round()
+        row_shift = -np.bincount(rows, logs + col_shift[cols], height) / per_row
+    return np.exp2(row_shift.round()), np.exp2(col_shift)
+
+
+def linear_program(
+    problem: Problem, row_scale: Floats, col_scale: Floats, n_sets: int, n_cuts: int
+) -> tuple[Lp, Model]:
+    """The scaled LP at its slack basis. The last `n_cuts` rows are implied by the others."""
+    matrix, (m, n) = problem.matrix, problem.matrix.shape
+    rows, size = np.repeat(np.arange(m), np.diff(matrix.indptr)), n + m
+    values = matrix.data * row_scale[rows] * col_scale[matrix.indices]
+    entries = (
+        np.append(rows, np.arange(m)),
+        np.append(matrix.indices, np.arange(n, size)),
+        np.append(values, np.ones(m)),
+    )
+    limits = np.array(
+        [
+            np.append(problem.lower / col_scale, -problem.row_upper * row_scale),
+            np.append(problem.upper / col_scale, -problem.row_lower * row_scale),
+        ]
+    )
+    # A column that is off by its tolerance must not take a row further off than that.
+    reach = np.ones(n)
+    np.maximum.at(reach, matrix.indices, np.abs(matrix.data))
+    units = np.append(1.0 / (col_scale * reach), row_scale)
+    lp = Lp(
+        _compress(entries[1], entries[0], entries[2], size),
+        np.zeros(size),
+        np.zeros(size + n_sets),
+        np.zeros(size + n_sets),
+        np.maximum(_FEASIBLE * np.minimum(units, 1.0), _FINEST),
+        np.zeros(size),
+        np.zeros(size),
+        np.append(np.full(n, -1), np.arange(m)),
+        np.arange(n, size, dtype=INDEX),
+        np.zeros(m),
+        np.eye(m),
+        np.ones(m),
+        np.zeros(size, INDEX),
+        np.zeros(size),
+        np.zeros(size, INDEX),
+        np.zeros(size),
+        np.zeros(m),
+        np.zeros(m, INDEX),
+        np.zeros(1, _LP_COUNTS)[0],
+    )
+    watched = np.bincount(rows, problem.integer[matrix.indices], m) > 0
+    watched[m - n_cuts :] = False
+    model = Model(
+        _compress(*entries, m),
+        np.append(problem.integer, np.zeros(m, dtype=bool)),
+        col_scale,
+        limits,
+        5 * _FEASIBLE * row_scale[: m - n_cuts],
+        watched,
+        np.zeros(m, INDEX),
+        np.zeros(m, dtype=bool),
+    )
+    return lp, model
+
+
+def ordered_sets(start: Ints, members: csr_array | None, col_scale: Floats) -> Sets:
+    rows, cols, values = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
+    if members is not None:
+        rows, cols = np.repeat(np.arange(start[-1]), np.diff(members.indptr)), members.indices
+        values = members.data * col_scale[cols]
+    return Sets(
+        start.astype(np.int64),
+        _compress(rows, cols, values, start[-1]),
+        _compress(cols, rows, values, len(col_scale)),
+        np.zeros(start[-1]),
+    )
+
+
+def empty_tree(lp: Lp, model: Model) -> tuple[Tree, Nodes]:
+    size, m = len(lp.x), len(lp.head)
+    branchable = np.append(np.arange(size, len(lp.lower)), np.flatnonzero(model.integer))
+    tree = Tree(
+        branchable,
+        np.zeros((2, len(lp.lower))),
+        lp.head.copy(),
+        np.zeros((len(branchable), 2, 2)),
+        np.zeros((2, 2)),
+        np.zeros(len(lp.lower) - size),
+        np.zeros(size - m),
+        np.zeros((POINTS, size - m)),
+        np.zeros(1, _TREE_COUNTS)[0],
+    )
+    tree.counts["cutoff"] = np.inf
+    return tree, empty_nodes(tree, _FIRST_NODES)
+
+
+def empty_nodes(tree: Tree, slots: int) -> Nodes:
+    return Nodes(
+        np.arange(slots, dtype=INDEX),
+        np.empty(slots),
+        np.empty((slots, len(tree.branchable), 2), np.float32),
+        np.empty((slots, len(tree.root_basis)), INDEX),
+        np.empty((slots, 3)),
+    )
+
+
+def _compress(major: Ints, minor: Ints, values: Floats, count: int) -> Sparse:
+    order, start = np.argsort(major, kind="stable"), np.zeros(count + 1, INDEX)
+    start[1:] = np.bincount(major, minlength=count).cumsum()
+    return Sparse(start, minor[order].astype(INDEX), values[order])
