@@ -136,11 +136,14 @@ class ColumnGeneration:
             parts = master.parts_without_point()
         if not self.rounds or self.centre.value == -math.inf:
             parts = np.union1d(parts, np.flatnonzero(self.centre.bounds == -np.inf))
-        if len(parts):
+        while len(parts):
             budget = self._goal.slack(self.bound) if math.isfinite(self.bound) else 0.0
             priced, _ = self.evaluate(self.centre.prices, parts, _FIRST_GAP * budget)
             master.add(priced.columns, priced.parts, priced.is_ray)
             self._clock.check()
+            parts = master.parts_without_point()
+            if self.bound == math.inf or not (len(parts) and self.pricing.try_harder()):
+                break
         return not len(master.parts_without_point())
 
     # The stages of pricing
@@ -224,6 +227,8 @@ class ColumnGeneration:
                 return True
             if feasible and self._is_solved(optimum):
                 return False
+            if self.pricing.try_harder():
+                return True
         # No column at the master's own prices: only the pricers' gaps can hold the bound down.
         self._precision = 0.0 if self._precision < 0.1 else self._precision / 4.0
         return feasible and budget > 0.0
@@ -299,7 +304,7 @@ class ColumnGeneration:
         costs, gap = self.costs(prices), budget / max(region.layout.count[parts].sum(), 1)
         self.rounds += 1
         if region.listed is not None:
-            priced = self.inspection.price(prices)
+            priced, self.pricing.was_capped = self.inspection.price(prices), False
             return priced, priced.bounds, costs.linear
         priced = self.pricing.price(costs, region, parts, master.known(prices, 1), True, gap)
         if not region.is_fixed.any():
@@ -323,7 +328,7 @@ class ColumnGeneration:
             if master.rows.bound(optimum.prices, reduced, bounds, master.region, True) > TOLERANCE:
                 self.bound = math.inf
                 return False
-            if not self._add_improving(priced, optimum):
+            if not (self._add_improving(priced, optimum) or self.pricing.try_harder()):
                 self._clock.check()
                 if optimum.value > 2 * TOLERANCE:
                     return False  # the pricers prove too little to settle it

@@ -20,6 +20,8 @@ from pyomo_dw.structure.identical import Group, identical_groups
 from pyomo_dw.structure.region import Layout, Region
 from pyomo_dw.structure.split import MASTER, Split
 
+_GATED = 5  # integers that hang on a binary, from which deciding it settles much
+
 
 class Reformulation:
     """Arrays over the compact variables (see `pricing.region`), and the way back from them.
@@ -120,6 +122,17 @@ class Reformulation:
         """Per compact variable: whether it is recourse to a few linked binaries."""
         staged = np.array([first_stage(block) is not None for block in self.blocks] + [False])
         return staged[self.root.layout.part] & ~self.is_linked
+
+    @cached_property
+    def is_setup(self) -> Bools:
+        """Per compact variable: whether it is a binary that many integers need, as a site is."""
+        problem, entries = self.problem, self.problem.matrix.tocoo()
+        side = (problem.row_upper == 0).astype(int) - (problem.row_lower == 0)
+        sign, rows = side[entries.row] * entries.data, problem.n_rows
+        gates = (sign < 0) & (np.bincount(entries.row[sign < 0], minlength=rows)[entries.row] == 1)
+        gated = np.bincount(entries.row[(sign > 0) & problem.integer[entries.col]], minlength=rows)
+        needed = np.bincount(entries.col[gates], gated[entries.row[gates]], problem.n_cols)
+        return (needed[self.original] >= _GATED) & self.integer & (self.root.upper <= 1)
 
     @cached_property
     def is_single_use(self) -> Bools:

@@ -35,6 +35,7 @@ class Request:
     gap: float = 0.0  # the bound may stay this far below the best point
     known: Sequence[Floats] = ()  # feasible points, cheapest first
     relaxed: bool = False  # True lets a pricer answer for the block's LP relaxation instead
+    effort: float = math.inf  # the `work` after which a long search should return what it has
     subset_rows: tuple[SubsetRow, ...] = ()  # only for a pricer that `carries_subset_rows`
 
     def admits(self, x: Floats) -> bool:

@@ -31,6 +31,8 @@ from pyomo_dw.structure.region import Region
 from pyomo_dw.threads import Pool
 
 _WORTH_A_THREAD = 1e-3  # work per call below which threads only queue for the GIL
+_FIRST_ROUND_WORK, _LEAST_EFFORT = 3.0, 0.05  # for all blocks together, and for any one
+_EFFORT_GROWTH = 1.5  # per capped round
 _FIXING_ROUNDS = 3.0  # what conditional optima cost, in pricing rounds
 
 Known = Callable[[int], Sequence[Floats]]  # a part's cheapest known points
@@ -82,6 +84,9 @@ class Pricing:
         self.work = self.wall_seconds = 0.0
         self.round_work = 0.0  # a running mean over the exact rounds, as if they priced every part
         self.is_custom = factory is not None
+        # Early prices are not worth a proof, so calls are capped, and the cap rises as it bites.
+        self.effort = max(_FIRST_ROUND_WORK / len(blocks), _LEAST_EFFORT)
+        self.was_capped = False  # whether a call of the last exact round used up its effort
 
     def close(self) -> None:
         if self._threads is not None:
@@ -123,13 +128,16 @@ class Pricing:
         before, started = self.work, time.perf_counter()
         bounds = np.full(region.layout.n_parts, -np.inf)
         pieces, rest = self._in_batches(costs, region, parts, bounds)
+        self.was_capped &= not exact
         if len(rest) or not pieces:
             answers = self._ask(costs, region, rest, known, exact, gap)
             for part, priced in answers:
                 bounds[part] = max(bounds[part], priced.bound)
                 self.work += priced.work
+                self.was_capped |= exact and priced.work >= 0.9 * self.effort
             pieces.append(_as_columns(answers, region, len(costs.linear)))
         if exact and len(parts):
+            self.effort *= _EFFORT_GROWTH if self.was_capped else 1.0
             work = (self.work - before) * max(1.0, (~region.is_fixed).sum() / len(parts))
             self.round_work += (work - self.round_work) * (0.3 if self.round_work else 1.0)
         self.wall_seconds += time.perf_counter() - started
@@ -137,6 +145,12 @@ class Pricing:
             return Round(bounds, *pieces[0])
         matrices, owner_lists, rays = zip(*pieces, strict=True)
         return Round(bounds, vstack(matrices, "csr"), np.hstack(owner_lists), np.hstack(rays))
+
+    def try_harder(self) -> bool:
+        """After a round that was of no use: whether more effort might change that."""
+        # Pricers that ignore the cap seem capped too, until it has outgrown their work.
+        self.effort *= _EFFORT_GROWTH**3 if self.was_capped else 1.0
+        return self.was_capped
 
     def carries_subset_rows(self) -> bool:
         """Whether every group's own pricer does."""
@@ -243,9 +257,8 @@ class Pricing:
         for part in parts.tolist():
             self._clock.check()
             group, starts = int(layout.group[part]), () if self._relaxed else known(part)
-            request = _request(
-                costs, region, part, exact=exact, gap=gap, known=starts, relaxed=self._relaxed
-            )
+            wishes = {"exact": exact, "gap": gap, "effort": self.effort, "relaxed": self._relaxed}
+            request = _request(costs, region, part, known=starts, **wishes)
             requests.setdefault(group, []).append((part, request))
             if self._factory is not None:
                 self._pricer(group)  # the user's factory is not called from the pricing threads

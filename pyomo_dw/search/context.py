@@ -34,6 +34,7 @@ class Context:
         self, method: str, split: Split, progress: Progress, settings: Settings, clock: Clock
     ) -> None:
         self.method, self.progress, self.settings, self.clock = method, progress, settings, clock
+        self.split = split  # of `progress.problem`
         self.form = form = Reformulation(
             progress.problem, split, clock, self.uses("aggregation"), progress.cost_scale
         )

@@ -22,6 +22,7 @@ from pyomo_dw.structure.region import Columns, Region
 _LIST = 60_000  # columns that inspection handles at about the cost of a master solve
 _MIP = 1_500  # columns from which on HiGHS is slower than cuts and branching on the list
 _MIP_NODES = 500
+_NODES_SAVED = 8.0  # a MIP that costs more than this many nodes should have been smaller
 _RETRY = 0.7  # of the room at which listing last failed, before it is tried again
 _WORK_PER_COLUMN = 2e-6
 _WIDEST_GUESS = 0.02  # of the bound
@@ -90,8 +91,10 @@ class Enumeration:
         ids, parts = master.candidates(ids, np.arange(master.region.layout.n_parts))
         if len(np.unique(parts)) < master.region.layout.n_parts:
             return context.progress.cutoff(strict=True)
+        before, nodes = context.work, context.progress.nodes
         outcome, bound = solve_over(context, ids, parts, _MIP_NODES, branching_rows)
-        if outcome is Outcome.LIMIT:
+        is_dear = nodes > 1 and context.work - before > _NODES_SAVED * before / nodes
+        if outcome is Outcome.LIMIT or is_dear:
             self._mip_columns = min(self._mip_columns, len(ids) // 2)
         return bound
 

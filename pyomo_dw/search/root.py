@@ -8,13 +8,21 @@ from pyomo_dw.master.column_generation import Relaxation
 from pyomo_dw.master.solution import Optimum
 from pyomo_dw.search.context import Context, NodeGoal
 from pyomo_dw.search.heuristics.master_mip import master_mip
+from pyomo_dw.search.heuristics.schedule import Schedule
+
+_FIRST_PAUSE, _PAUSE_GROWTH = 1.5, 3.0  # the work at which a long root stops to seek a solution
+_GOOD_ENOUGH = 0.01  # an incumbent this near the master's value needs no such search
 
 
 class RootGoal(NodeGoal):
+    pause_at = math.inf  # the work from which any feasible master solution ends the generation
     _next_rounding = 0.0  # the work at which the next one is due
+    is_paused = False
     _columns_tried = 0
 
     def slack(self, value: float) -> float:
+        if self.is_paused:
+            return math.inf
         share = 0.25 if self.context.generation.is_costly else 0.01
         return max(share * self.context.progress.tolerance(value), self.rounding_slack(value))
 
@@ -28,6 +36,8 @@ class RootGoal(NodeGoal):
         super().inspect(optimum, settled)
         context = self.context
         context.root_hope = optimum.value
+        is_far = context.progress.objective - optimum.value > _GOOD_ENOUGH * abs(optimum.value)
+        self.is_paused = is_far and context.work >= self.pause_at
         if not context.uses("heuristics") or context.progress.is_lp:
             return
         if settled and len(context.master.pool) > self._columns_tried:
@@ -40,9 +50,14 @@ class RootGoal(NodeGoal):
                 self._next_rounding = context.work + 5.0 * (context.work - before)
 
 
-def solve_root(context: Context) -> Relaxation:
-    centre = context.start()
-    relaxation = context.generation.solve(RootGoal(context), centre, context.root_bound)
+def solve_root(context: Context, heuristics: Schedule | None = None) -> Relaxation:
+    centre, goal = context.start(), RootGoal(context)
+    goal.pause_at = math.inf if heuristics is None else context.work + _FIRST_PAUSE
+    relaxation = context.generation.solve(goal, centre, context.root_bound)
+    while heuristics is not None and goal.is_paused and relaxation.optimum is not None:
+        heuristics.run_all(relaxation)
+        goal.is_paused, goal.pause_at = False, _PAUSE_GROWTH * context.work
+        relaxation = context.generation.solve(goal, relaxation.certificate, relaxation.bound)
     context.raise_root_bound(relaxation.bound)
     context.root_hope = -math.inf
     context.progress.nodes = max(context.progress.nodes, 1)

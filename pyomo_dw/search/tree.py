@@ -57,8 +57,9 @@ class Tree:
     def search(self) -> Status:
         """Why the search ended; the incumbent and the bound are in the progress."""
         context, progress, limit = self._context, self._progress, self._context.settings.node_limit
-        relaxation = self._cut_root(solve_root(context))
-        if context.uses("heuristics") and not progress.is_lp:
+        seeks = context.uses("heuristics") and not progress.is_lp
+        relaxation = self._cut_root(solve_root(context, self._heuristics if seeks else None))
+        if seeks:
             self._heuristics.run_all(relaxation)
         self._finish(relaxation, depth=0)
         while True:

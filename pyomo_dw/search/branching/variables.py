@@ -17,8 +17,10 @@ def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
     grouped = form.root.layout.multiplicity > 1
     # A sum with no cost, such as an item's surplus, can move without the bound noticing.
     eligible = form.integer & (~grouped | (form.cost != 0))
-    if len(most_fractional(np.where(eligible & ~form.is_second_stage, totals, 0.0), tolerance)):
-        eligible &= ~form.is_second_stage
+    is_fractional = np.abs(totals - np.round(totals)) > tolerance
+    for first in (~form.is_second_stage, form.is_setup):
+        if (eligible & first & is_fractional).any():
+            eligible &= first
     found = []
     for j in most_fractional(np.where(eligible, totals, 0.0), tolerance).tolist():
         below = math.floor(totals[j])

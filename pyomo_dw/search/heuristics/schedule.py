@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,9 +11,14 @@ from pyomo_dw.master.solution import Optimum
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.heuristics.diving import dive
 from pyomo_dw.search.heuristics.master_mip import master_mip
+from pyomo_dw.search.heuristics.neighbourhoods import Neighbourhoods
 from pyomo_dw.search.heuristics.sub_mip import sub_mip
 
-_SHARE = 0.25  # of all work; more while there is no incumbent
+_SHARE = 0.25  # of all work, for as long as solutions keep coming
+_IDLE_SHARE = 0.06  # of the work since they have stopped
+_SEEKING_SHARE = 0.6  # without an incumbent, or while HiGHS is the better at proving
+_PATIENCE = 2.0  # solutions have stopped once the work is this many times that at the last one
+_NEIGHBOURHOOD = 0.1  # the work that one is presumed to take
 _MASTER_MIP = 0.5  # the work it is presumed to take, so that it waits for a search worth that much
 
 
@@ -34,20 +40,38 @@ class Schedule:
         self._master = _Heuristic(lambda _, lp: master_mip(c, lp, nodes=200), work=_MASTER_MIP)
         # A sub-MIP would meet the symmetry of identical blocks again.
         order = (diving, around) if c.form.is_aggregated else (around, diving)
-        self._heuristics = [rounding, *order, self._master]
+        self._first, self._last_resorts = [rounding, *order], [self._master]
+        self._heuristics = [*self._first, self._master]
+        if c.uses("neighbourhoods"):
+            near = Neighbourhoods(c)
+            self._last_resorts.append(_Heuristic(lambda _, lp: near.repair(lp)))
+            self._heuristics += [
+                _Heuristic(lambda _, lp: near.around_blocks(lp), work=_NEIGHBOURHOOD),
+                _Heuristic(lambda *_: near.around_rows(), work=_NEIGHBOURHOOD),
+            ]
+        self._spent, self._objective, self._improved_at = 0.0, math.inf, 0.0
 
     def run_all(self, relaxation: Relaxation) -> None:
-        for heuristic in self._heuristics:
-            if heuristic is not self._master or self._context.progress.x is None:
+        for heuristic in self._first:
+            self._run(heuristic, relaxation)
+        for heuristic in self._last_resorts:
+            if self._context.progress.x is None:
                 self._run(heuristic, relaxation)
 
     def run_due(self, relaxation: Relaxation) -> None:
+        for _ in self._heuristics:
+            if self._spent < self._budget():
+                best = min(self._heuristics, key=lambda h: h.work / (1 + h.successes) ** 2)
+                self._run(best, relaxation)
+
+    def _budget(self) -> float:
         context = self._context
-        share = _SHARE if context.progress.x is not None else 2 * _SHARE
-        if sum(h.work for h in self._heuristics) - _MASTER_MIP < share * context.work:
-            self._run(
-                min(self._heuristics, key=lambda h: h.work / (1 + h.successes) ** 2), relaxation
-            )
+        if context.progress.objective < self._objective:
+            self._objective, self._improved_at = context.progress.objective, context.work
+        if context.progress.x is None or context.is_behind:
+            return _SEEKING_SHARE * context.work
+        hopeful = min(context.work, _PATIENCE * self._improved_at + 1.0)
+        return _SHARE * hopeful + _IDLE_SHARE * (context.work - hopeful)
 
     def _run(self, heuristic: _Heuristic, relaxation: Relaxation) -> None:
         """Run one, and leave the master as it was."""
@@ -58,6 +82,7 @@ class Schedule:
         work, objective = context.work, progress.objective
         heuristic.run(relaxation, relaxation.optimum)
         heuristic.work += context.work - work + 5e-3 * (1 + progress.nodes / 20)
+        self._spent += context.work - work + 2e-3
         heuristic.successes += progress.objective < objective
         if master.region is not region:
             master.load(region, start)
