@@ -13,6 +13,7 @@ from pyomo_dw.pricing.pricers.flows.paths import Paths
 from pyomo_dw.pricing.pricers.general.block_tree import TreePricer
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
 from pyomo_dw.pricing.pricers.general.relaxations import Relaxations
+from pyomo_dw.pricing.pricers.general.small_blocks import SmallBlocks
 from pyomo_dw.pricing.pricers.lot_sizing.pricer import LotSizing
 from pyomo_dw.pricing.pricers.packing.conflicts import conflict_pricer
 from pyomo_dw.pricing.pricers.packing.knapsack import Knapsacks
@@ -28,6 +29,7 @@ BATCHES: tuple[Callable[[list[Block], Layout, Clock, Ints], Batch], ...] = (
     LotSizing,
     Paths,
     Diagrams,
+    SmallBlocks,
     Relaxations,
 )
 
