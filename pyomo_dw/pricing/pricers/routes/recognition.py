@@ -27,6 +27,7 @@ _MAX_DENSE = 20_000_000  # entries of the rows over arcs alone
 @dataclass(frozen=True, eq=False)
 class RouteBlock:
     network: Network
+    arcs: Ints  # their columns
     expansion: csr_array  # columns by arcs: the binaries that each arc sets
     levels: Ints  # the columns that are not binary
     arc_of: Ints  # per column: the arc whose flow it is, or -1
@@ -93,7 +94,8 @@ def _recognise(block: Problem) -> RouteBlock | None:
     if not (has_no_cycles or any(forbids_subtours(r, tail, head) for r in resources)):
         return None
     resources += list(knapsacks(weights, limits, tail, head))[:_MAX_KNAPSACKS]
-    return RouteBlock(Network(tail, head, resources), expansion, rows.cols, arc_of, spare)
+    network = Network(tail, head, resources)
+    return RouteBlock(network, graph.arcs, expansion, rows.cols, arc_of, spare)
 
 
 def _passes_once(weights: Floats, limits: Floats, tail: Ints, head: Ints) -> bool:
