@@ -14,7 +14,7 @@ from typing import Any
 
 ROOT = Path(__file__).parents[1]
 GRACE = 5.0  # seconds past the limit before a solver is killed
-_PREPARATION = 300.0  # seconds allowed for imports and for building or reading the model
+_PREPARATION = 300.0  # seconds allowed for what comes before the timing, and again for what follows
 _POLL = 0.1
 
 
@@ -23,9 +23,11 @@ def run_job(python: str, job: dict[str, Any]) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name, tempfile.TemporaryFile("w+") as log:
         folder = Path(name)
         (folder / "job.json").write_text(json.dumps(job))
+        cache = {"NUMBA_CACHE_DIR": str(folder / "cache")} if job["solver"] == "auto_cold" else {}
         with subprocess.Popen(
             [python, "-X", "faulthandler", "-m", "benchmarks.worker", name],
             cwd=ROOT,
+            env=os.environ | cache,
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,
@@ -34,6 +36,9 @@ def run_job(python: str, job: dict[str, Any]) -> dict[str, Any]:
             try:
                 megabytes = _watch(worker, folder, job["limit"])
                 exit_code = worker.poll()
+                if (folder / "answer.json").exists() and not Path(job["file"]).exists():
+                    with suppress(subprocess.TimeoutExpired):
+                        worker.communicate(timeout=_PREPARATION)  # it now writes that file
             finally:
                 with suppress(ProcessLookupError):
                     os.killpg(worker.pid, signal.SIGKILL)
@@ -48,7 +53,7 @@ def run_job(python: str, job: dict[str, Any]) -> dict[str, Any]:
 
 
 def _watch(worker: subprocess.Popen, folder: Path, limit: float) -> float:
-    deadline, started, peak = time.monotonic() + _PREPARATION, False, 0.0
+    deadline, started, stopped, peak = time.monotonic() + _PREPARATION, False, False, 0.0
     while True:
         finished = (folder / "answer.json").exists()
         peak = max(peak, _peak_megabytes(worker.pid))
@@ -56,6 +61,8 @@ def _watch(worker: subprocess.Popen, folder: Path, limit: float) -> float:
             return peak
         if not started and (started := (folder / "started").exists()):
             deadline = time.monotonic() + limit + GRACE
+        if not stopped and (stopped := (folder / "stopped").exists()):
+            deadline = time.monotonic() + _PREPARATION
         time.sleep(_POLL)
 
 

@@ -2,96 +2,68 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import mean
 
-from benchmarks.cases import Case
-from benchmarks.checks import Row, contradiction, proved_gap
+from benchmarks.cases import SUITES
+from benchmarks.outcome import NEAR, SHIFT, Outcome, Table, shifted_mean
+from benchmarks.worker import OURS, SOLVERS
 
-SHIFT = 1.0  # seconds
-RATIOS = [(ours, peer) for ours in ("auto", "branch_and_price") for peer in ("highs", "gcg")]
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A run, judged."""
-
-    row: Row
-    wrong: str | None = None
-
-    @property
-    def solved(self) -> bool:
-        closed = proved_gap(self.row) <= self.row["gap"] * (1 + 1e-6)
-        return closed and not self.wrong and self.row["seconds"] <= self.row["limit"]
-
-    @property
-    def seconds(self) -> float:
-        """An unsolved run counts as the limit."""
-        return self.row["seconds"] if self.solved else self.row["limit"]
-
-    def __str__(self) -> str:
-        if self.wrong:
-            return "wrong"
-        if self.solved:
-            return f"{self.seconds:.2f} s"
-        if self.row["status"] in ("killed", "crashed"):
-            return self.row["status"]
-        if self.row.get("objective") is None:
-            return "no solution"
-        gap = proved_gap(self.row)
-        if gap <= self.row["gap"]:
-            return f"late ({self.row['seconds']:.1f} s)"
-        return f"gap {100 * gap:.3g}%" if math.isfinite(gap) else "no bound"
-
-
-Table = dict[str, dict[str, Outcome]]  # by model, then by solver
-
-
-def judge(case: Case, rows: list[Row]) -> dict[str, Outcome]:
-    return {row["solver"]: Outcome(row, contradiction(row, rows, case.optimum)) for row in rows}
-
-
-def shifted_mean(seconds: list[float]) -> float:
-    return geometric_mean([s + SHIFT for s in seconds]) - SHIFT
+RATIOS = [(ours, peer) for ours in OURS for peer in ("highs", "gcg")]
+LOSS, LOSS_SECONDS = 1.3, 1.0  # a run is behind another if over this factor, plus these seconds
+FAR = 0.02  # a gap at the limit that is too wide to plan with
 
 
 def markdown(table: Table) -> str:
-    solvers, common = _comparable(table)
-    lines = [_line("model", *solvers), _line(*["---"] * (1 + len(solvers)))]
-    for model, outcomes in table.items():
-        lines.append(_line(model, *(_cell(outcomes.get(solver)) for solver in solvers)))
-    if common:
-        columns = {solver: [runs[solver] for runs in common.values()] for solver in solvers}
-        means = {s: shifted_mean([run.seconds for run in runs]) for s, runs in columns.items()}
-        counts = (sum(run.solved for run in runs) for runs in columns.values())
-        lines.append(_line(f"**solved, of {len(common)}**", *counts))
-        lines.append(_line("**shifted geometric mean**", *(f"{m:.2f} s" for m in means.values())))
-        lines += ["", *_ratios(common), *_worst_case(common)]
-    return "\n".join([*lines, "", *_verdict(table), "", *_conditions(table), ""])
+    lines = []
+    for suite, models in by_suite(table).items():
+        lines += [f"### {SUITES[suite]}", "", *_figures(models), ""]
+        lines += [*_ratios(models), *_losses(models), "", *_runs(models), ""]
+    return "\n".join([*lines, *_verdict(table), "", *_conditions(table), ""])
+
+
+def by_suite(table: Table) -> dict[str, Table]:
+    suites: dict[str, Table] = {suite: {} for suite in SUITES}
+    for model, runs in table.items():
+        suites[next(iter(runs.values())).suite][model] = runs
+    return {suite: models for suite, models in suites.items() if models}
+
+
+def is_behind(run: Outcome, other: Outcome) -> bool:
+    """Whether `run` needs clearly more time than `other`, or is left with a clearly wider gap."""
+    if run.seconds > LOSS * other.seconds + LOSS_SECONDS:
+        return True
+    return not run.solved and run.gap > LOSS * max(other.gap, run.row["gap"])
+
+
+def line(*cells: object) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
 
 
 def plot_profile(table: Table, path: Path) -> None:
-    """Dolan and Moré's profile: the share of models solved within a factor of the best time."""
+    """Dolan and Moré's profile: the share of models solved within a factor of the best time.
+
+    It shows the first suite, and the solvers that ran on all of it.
+    """
     from matplotlib.figure import Figure
     from matplotlib.ticker import LogLocator
 
-    solvers, common = _comparable(table)
+    suite, common = next(iter(by_suite(table).items()))
+    solvers = [s for s in _solvers(common) if all(s in runs for runs in common.values())]
     factors: dict[str, list[float]] = {solver: [] for solver in solvers}
     for runs in common.values():
-        times = {solver: run.seconds for solver, run in runs.items() if run.solved}
+        times = {solver: run.seconds for solver in solvers if (run := runs[solver]).solved}
         for solver, seconds in times.items():
             factors[solver].append(seconds / min(times.values()))
     widest = 2 * max([5.0, *(factor for found in factors.values() for factor in found)])
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
-    for (solver, found), style in zip(factors.items(), ["-", "--", "-.", ":"], strict=False):
+    for (solver, found), style in zip(factors.items(), ["-", "--", "-.", ":", "-"], strict=False):
         steps = [1.0, *sorted(found), widest]
         shares = [100 * sum(f <= step for f in found) / max(len(common), 1) for step in steps]
         axes.step(steps, shares, style, where="post", label=solver, linewidth=2)
     axes.set(xscale="log", xlim=(1, widest), ylim=(0, 102))
-    axes.set(xlabel="time, as a multiple of the fastest solver's")
+    axes.set(title=SUITES[suite], xlabel="time, as a multiple of the fastest solver's")
     axes.set(ylabel=f"share of {len(common)} models solved, %")
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g}")
@@ -101,54 +73,87 @@ def plot_profile(table: Table, path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
-def _comparable(table: Table) -> tuple[list[str], Table]:
-    """The solvers, and the models that all of them have run."""
-    solvers = sorted({solver for runs in table.values() for solver in runs})
-    return solvers, {model: runs for model, runs in table.items() if len(runs) == len(solvers)}
+def _solvers(table: Table) -> list[str]:
+    return [solver for solver in SOLVERS if any(solver in runs for runs in table.values())]
 
 
-def _line(*cells: object) -> str:
-    return "| " + " | ".join(map(str, cells)) + " |"
+def _counts(run: Outcome, solver: str) -> bool:
+    """A peer's crash says nothing of its speed, so it is counted apart. Ours is a failure."""
+    return solver in OURS or not run.crashed
+
+
+def _figures(table: Table) -> list[str]:
+    columns = {s: _column(s, table) for s in _solvers(table)}
+    labels = next(iter(columns.values()))
+    rows = [line(f"**{label}**", *(c[label] for c in columns.values())) for label in labels]
+    return [line("", *columns), line("---", *["---:"] * len(columns)), *rows]
+
+
+def _column(solver: str, table: Table) -> dict[str, object]:
+    made = [runs[solver] for runs in table.values() if solver in runs]
+    runs = [run for run in made if _counts(run, solver)]
+    solved, good = [run for run in runs if run.solved], [run.seconds_to_good for run in runs]
+    to_good = [run.row["limit"] if t is None else t for run, t in zip(runs, good, strict=True)]
+    by_highs = sum(run.row.get("method") == "monolithic" for run in solved)
+    gaps = [min(run.gap, 1.0) for run in runs if not run.solved]
+    return {
+        f"solved, of {len(table)}": f"{len(solved)}"
+        + f" of {len(runs)}" * (len(runs) < len(table)),
+        "finished by decomposition; by HiGHS": (
+            f"{len(solved) - by_highs}; {by_highs}" if solver in OURS else ""
+        ),
+        "shifted geometric mean": _mean_time([run.seconds for run in runs]),
+        "mean gap of the unsolved": f"{100 * mean(gaps):.3g}%" if gaps else "",
+        f"over {FAR:.0%} from the bound": sum(run.gap > FAR for run in runs),
+        "no solution": sum(run.row.get("objective") is None for run in runs),
+        f"within {NEAR:.0%} of the best known": sum(t is not None for t in good),
+        "mean time to that": _mean_time(to_good),
+        "killed after the limit": sum(run.row["status"] == "killed" for run in runs),
+        "crashed": sum(run.crashed for run in made),
+    }
+
+
+def _mean_time(seconds: list[float]) -> str:
+    return f"{shifted_mean(seconds):.2f} s" if seconds else ""
+
+
+def _runs(table: Table) -> list[str]:
+    solvers = _solvers(table)
+    rows = [line(model, *(_cell(runs.get(s)) for s in solvers)) for model, runs in table.items()]
+    return [line("model", *solvers), line(*["---"] * (1 + len(solvers))), *rows]
 
 
 def _cell(outcome: Outcome | None) -> str:
     if outcome is None:
         return "not run"
-    row = outcome.row
+    row, good = outcome.row, outcome.seconds_to_good
     mark = "†" if outcome.solved and row.get("method") == "monolithic" else ""
+    mark += f" ({good:.1f} s)" if good is not None and "incumbents" in row else ""
     return f"{outcome}{mark}" + (f", {row['megabytes']} MB" if row["megabytes"] else "")
 
 
-def _ratios(common: Table) -> list[str]:
-    """A peer's crash counts as the limit, so the ratio is also given without those models."""
+def _ratios(table: Table) -> list[str]:
     lines = []
     for ours, peer in RATIOS:
-        pairs = [(runs[peer], runs[ours]) for runs in common.values() if {ours, peer} <= set(runs)]
-        sound = [pair for pair in pairs if pair[0].row["status"] != "crashed"]
-        if pairs:
-            lines.append(f"- Mean time of {peer} over that of {ours}: {_ratio(pairs):.2f}.")
-        if 0 < len(sound) < len(pairs):
+        pairs = [(runs[peer], runs[ours]) for runs in table.values() if {ours, peer} <= set(runs)]
+        if sound := [pair for pair in pairs if not pair[0].crashed]:
+            theirs, own = (shifted_mean([r.seconds for r in rs]) for rs in zip(*sound, strict=True))
             crashes = len(pairs) - len(sound)
-            lines[-1] += f" Without the {crashes} on which {peer} crashed: {_ratio(sound):.2f}."
+            lines.append(
+                f"- Mean time of {peer} over that of {ours}: {theirs / own:.2f}, on {len(sound)}"
+                + (f" (without the {crashes} on which {peer} crashed)." if crashes else ".")
+            )
     return lines
 
 
-def _ratio(pairs: list[tuple[Outcome, Outcome]]) -> float:
-    peer, ours = (shifted_mean([run.seconds for run in runs]) for runs in zip(*pairs, strict=True))
-    return peer / ours
-
-
-def _worst_case(common: Table) -> list[str]:
-    if not {"auto", "highs"} <= next(iter(common.values())).keys():
-        return []
-    excess = {m: r["auto"].seconds / (1.5 * r["highs"].seconds + 1) for m, r in common.items()}
-    worst = max(excess, key=excess.__getitem__)
-    over = ", ".join(model for model in excess if excess[model] > 1) or "none"
-    auto, highs = common[worst]["auto"], common[worst]["highs"]
-    return [
-        f"- Models on which auto needs more than 1.5 times the time of highs plus 1 s: {over}.",
-        f"- The worst by that measure is {worst}: {auto} against {highs}.",
-    ]
+def _losses(table: Table) -> list[str]:
+    pairs = {m: (r["auto"], r["highs"]) for m, r in table.items() if {"auto", "highs"} <= set(r)}
+    lost = [f"{m} ({a} against {h})" for m, (a, h) in pairs.items() if is_behind(a, h)]
+    heading = (
+        f"- Models on which auto needs over {LOSS:g} times the time of highs plus "
+        f"{LOSS_SECONDS:g} s, or is left with over {LOSS:g} times its gap"
+    )
+    return [f"{heading}: {', '.join(lost) or 'none'}."] if pairs else []
 
 
 def _verdict(table: Table) -> list[str]:
@@ -169,8 +174,10 @@ def _conditions(table: Table) -> list[str]:
 
     return [
         f"Cells show the time to the target gap, or else the gap after {rows[0]['limit']:g} s,",
-        "and the peak memory of all processes. † marks our runs that HiGHS alone finished.",
+        f"in brackets the time to a solution within {NEAR:.0%} of the best known,",
+        "and the peak memory of all processes. † marks our runs that HiGHS finished.",
         f"Means are shifted by {SHIFT:g} s, and an unsolved run counts as the limit.",
+        "In the mean gap, none counts for more than 100%. A peer's crashes are in no mean.",
         f"Seed: {seen('seed') or 'none'}. Threads: {seen('threads')} (GCG uses one).",
         f"Solvers: {seen('version')}.",
         f"Hardware: {seen('hardware')}.",
