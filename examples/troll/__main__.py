@@ -42,11 +42,15 @@ def _add_field_options(parser: argparse.ArgumentParser) -> None:
     add("--water-capacity", type=_at_least(0), metavar="RATE", help="in Sm3/day")
 
 
+def _gap(text: str) -> float:
+    return _at_least(0)(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+
+
 def _add_solve_options(parser: argparse.ArgumentParser) -> None:
     _add_field_options(parser)
     add = parser.add_argument_group("the solve").add_argument
     add("--shut-in", nargs="+", action="extend", default=[], metavar="WELL", help="out of service")
-    add("--rel-gap", type=_at_least(0), default=GAP, metavar="GAP", help="default %(default)s")
+    add("--rel-gap", type=_gap, default=GAP, metavar="GAP", help="default %(default)s, or 0.5%%")
     add("--time-limit", type=_at_least(0), metavar="SECONDS", help="for each solve")
     add("--threads", type=_at_least(1, int), metavar="N", help="default: all cores")
     add("--method", choices=METHODS, default="branch_and_price", help="default %(default)s")

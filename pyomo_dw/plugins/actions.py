@@ -16,6 +16,7 @@ from typing import Any
 from pyomo.core import Var
 
 from pyomo_dw.clock import Clock
+from pyomo_dw.driver import pricer_names
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.compile import compile_model
 from pyomo_dw.model.files.cells import as_text
@@ -23,7 +24,9 @@ from pyomo_dw.model.files.saving import save_text
 from pyomo_dw.plugins.options import OPTIONS, Config
 from pyomo_dw.plugins.scripts import importable, load_model
 from pyomo_dw.plugins.solver import DantzigWolfe
-from pyomo_dw.report.summary import Report
+from pyomo_dw.report.summary import Report, by_pricer
+from pyomo_dw.search.settings import Settings
+from pyomo_dw.structure.decomposition import split_of
 from pyomo_dw.structure.detection import decompose
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -50,6 +53,9 @@ def _detect(model: Any, config: Config, arguments: Namespace) -> int:
     compiled = compile_model(model, gdp=config.gdp, nonlinear=True)
     split = decompose(compiled, given=config.decomposition)
     print(split)
+    if (arrays := split_of(split)) is not None and not compiled.nonlinear:
+        pricers = pricer_names(compiled.problem, arrays, Settings())
+        print("Pricers:", *by_pricer(pricers, split), sep="\n  ")
     if arguments.plot or arguments.graph:
         from pyomo_dw.report import plots
 

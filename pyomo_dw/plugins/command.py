@@ -44,7 +44,11 @@ def _add_action(actions: argparse._SubParsersAction, name: str, purpose: str) ->
     parser.add_argument(
         "data", metavar="DATA", nargs="*", default=[], help="Data for an abstract model."
     )
-    parser.add_argument("--model-name", metavar="NAME", help="Which model of a script to take.")
+    parser.add_argument(
+        "--model-name",
+        metavar="NAME",
+        help="Which model of a script to take, or the call that builds it: 'build(size=60)'.",
+    )
     outputs = parser.add_argument_group("files to write")
     for output, description in OUTPUTS[name].items():
         outputs.add_argument(f"--{output}", metavar="FILE", help=description)

@@ -19,6 +19,7 @@ from pyomo_dw.plugins.loader import Loader
 from pyomo_dw.plugins.options import Config
 from pyomo_dw.plugins.pricers.setup import pricing_setup
 from pyomo_dw.plugins.transformation.reformulate import stored_start
+from pyomo_dw.report.advice import at_a_limit
 from pyomo_dw.report.diagnosis import diagnose
 from pyomo_dw.report.infeasibility import explain
 from pyomo_dw.report.log import Log
@@ -66,7 +67,9 @@ class Pipeline:
             except KeyboardInterrupt:
                 result = Result(Status.INTERRUPTED, "none")
             report = self._report(result, log)
-            log.finish(report)
+            advice = at_a_limit(result, report.decomposition)
+            report.notes += advice
+            log.finish(report, advice)
         return report, Loader(self._model, self._compiled, result)
 
     def _warn_of_options(self) -> None:

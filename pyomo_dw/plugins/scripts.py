@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import ast
+import inspect
 import logging
+import re
 import runpy
 import sys
 import traceback
@@ -21,6 +24,9 @@ from pyomo_dw.model.components import check_model
 from pyomo_dw.model.files.reader import read_model
 
 _DATA_SUFFIXES = (".dat", ".json", ".yaml", ".yml")
+_RUN_NAME = "pyomo_dw_script"
+_MODEL_CLASSES = {"ConcreteModel", "AbstractModel"}
+_BUILDER = re.compile(r"(build|create|make|get|generate)(_\w*(model|instance))?|\w*model", re.I)
 
 
 def load_model(path: Path, data: Sequence[str], name: str | None) -> Any:
@@ -33,7 +39,7 @@ def load_model(path: Path, data: Sequence[str], name: str | None) -> Any:
         if not file.is_file():
             raise InputError(f"There is no file {file}.")
     with _blaming(path, f"Cannot run {path}"):
-        script = runpy.run_path(str(path), run_name="pyomo_dw_script")
+        script = runpy.run_path(str(path), run_name=_RUN_NAME)
         model = _the_model(script, path, name)
     instance = model
     if isinstance(model, Model) and not model.is_constructed():
@@ -55,6 +61,8 @@ def _the_model(script: dict[str, Any], path: Path, name: str | None) -> Any:
         and (value.parent if isinstance(value, IBlock) else value.parent_block()) is None
     }
     if name is not None:
+        if name not in models and callable(script.get(name.partition("(")[0].strip())):
+            return _built(script, path, name)
         if name not in models:
             raise InputError(f"{path} has no model '{name}'; it has {', '.join(models) or 'none'}.")
         return models[name]
@@ -62,12 +70,69 @@ def _the_model(script: dict[str, Any], path: Path, name: str | None) -> Any:
         raise InputError(f"{path} has the models {', '.join(models)}: choose with --model-name.")
     if models:
         return next(iter(models.values()))
-    if "pyomo_create_model" not in script:
+    if "pyomo_create_model" in script:
+        return script["pyomo_create_model"](options=Bunch(), model_options=Bunch())
+    builders = _builders(script)
+    if not builders:
         raise InputError(
             f"{path} defines no Pyomo model. Assign one to a variable at the top level, "
-            "or return it from a function pyomo_create_model(options, model_options)."
+            "or name the function that returns it with --model-name."
         )
-    return script["pyomo_create_model"](options=Bunch(), model_options=Bunch())
+    if len(builders) > 1:
+        raise InputError(
+            f"{path} has the functions {', '.join(builders)}: choose with --model-name."
+        )
+    return _built(script, path, builders[0])
+
+
+def _builders(script: dict[str, Any]) -> list[str]:
+    """The script's own functions that seem to make a model, found without running any."""
+    own = {
+        name: function
+        for name, function in script.items()
+        if inspect.isfunction(function) and function.__module__ == _RUN_NAME and name != "main"
+    }
+    named = [name for name in own if _BUILDER.fullmatch(name)]
+    making = [name for name in own if _MODEL_CLASSES & set(own[name].__code__.co_names)]
+    both = [name for name in making if name in named]
+    likely = [both, making, named]
+    ready = [[name for name in names if _takes(own[name], (), {})] for names in likely]
+    return next(filter(None, ready + likely), [])
+
+
+def _built(script: dict[str, Any], path: Path, call: str) -> Any:
+    """The model that a function returns. `call` is its name, or such as `build(60, seed=1)`."""
+    name = call.partition("(")[0].strip()
+    try:
+        node: Any = ast.parse(call.strip() if "(" in call else f"{name}()", mode="eval").body
+        arguments = tuple(map(ast.literal_eval, node.args))
+        keywords = {keyword.arg: ast.literal_eval(keyword.value) for keyword in node.keywords}
+    except (SyntaxError, ValueError, AttributeError):
+        raise InputError(
+            f"--model-name {call}: give plain values, as in {name}(60, 'a')."
+        ) from None
+    if not _takes(script[name], arguments, keywords):
+        raise InputError(
+            f"{path}: {name}{inspect.signature(script[name])} needs other arguments. "
+            f"Give them with --model-name '{name}(...)'."
+        )
+    result = script[name](*arguments, **keywords)
+    found = [
+        x for x in (result if type(result) is tuple else [result]) if isinstance(x, Model | IBlock)
+    ]
+    if len(found) != 1:
+        raise InputError(
+            f"{path}: {name} must return one Pyomo model, not {type(result).__name__}."
+        )
+    return found[0]
+
+
+def _takes(function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> bool:
+    try:
+        inspect.signature(function).bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True
 
 
 def _instance(model: Any, script: dict[str, Any], path: Path, data: Sequence[str]) -> Any:

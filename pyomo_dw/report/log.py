@@ -22,7 +22,7 @@ _ROW = "{:>8} {:>15} {:>15} {:>8} {:>8} {:>7} {:>7} {}"
 _HEADER = _ROW.format("time", "incumbent", "bound", "gap", "columns", "rounds", "nodes", "")
 _EVERY_STEP = 500  # lines; after these, one a second and one per new incumbent
 _TICK = 0.5  # seconds between updates of a terminal's live line
-_HEARTBEAT = 30.0  # seconds of silence after which the last line is repeated
+_HEARTBEAT = 2.5  # seconds of silence after which the last line is repeated
 _ERASE = "\r\x1b[K"
 
 
@@ -58,8 +58,8 @@ class Log(Listener):
         self._sign, problem = compiled.sign, compiled.problem
         self._write(
             f"pyomo-dw: {'minimise' if compiled.sign > 0 else 'maximise'} over "
-            f"{count(problem.n_cols, 'column')} ({problem.integer.sum():,} integer), "
-            f"{count(problem.n_rows, 'row')}, {count(problem.matrix.nnz, 'nonzero')}; "
+            f"{count(problem.n_cols, 'variable')} ({problem.integer.sum():,} integer), "
+            f"{count(problem.n_rows, 'constraint')}, {count(problem.matrix.nnz, 'nonzero')}; "
             f"method {settings.method}, {count(settings.threads, 'thread')}"
         )
 
@@ -83,12 +83,12 @@ class Log(Listener):
     def note(self, text: str) -> None:
         self._write(text)
 
-    def finish(self, report: Report) -> None:
+    def finish(self, report: Report, advice: Sequence[str] = ()) -> None:
         self._done.set()
         if self._streams:
             if self._latest[1:-1] != self._shown[1:-1]:
                 self._show(self._latest)
-            self._write("\n".join(["", *report.table(), *report.diagnosis]))
+            self._write("\n".join(["", *report.table(), *report.diagnosis, *advice]))
 
     def _show(self, step: Step) -> None:
         if self._needs_header:

@@ -56,11 +56,14 @@ def _image(picture: plots.Picture, description: str) -> str:
 def _block_times(report: Solve, split: Decomposition) -> list[str]:
     if not report.block_seconds:
         return []
-    times = [(b.name, t) for b, t in zip(split.blocks, report.block_seconds, strict=True)]
+    names = [block.name for block in split.blocks]
+    if report.pricers:
+        names = [f"{name} ({pricer})" for name, pricer in zip(names, report.pricers, strict=True)]
+    times = list(zip(names, report.block_seconds, strict=True))
     return [
         "<h2>Pricing time per block</h2>",
         "<p>Blocks that are priced together share their time equally.</p>",
-        *_largest(times, _BLOCKS_SHOWN, ("block", "seconds"), ".3f"),
+        *_largest(times, _BLOCKS_SHOWN, ("block (pricer)", "seconds"), ".3f"),
     ]
 
 

@@ -4,20 +4,48 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.enums import ObjectiveSense
 
 from pyomo_dw.model.compiled import Compiled
+from pyomo_dw.model.files.saving import save_text
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
 from pyomo_dw.report import markup
 from pyomo_dw.search.result import Result, Status, Step, relative_gap
+from pyomo_dw.structure import naming
 from pyomo_dw.structure.decomposition import Decomposition, compiled_of, split_of
 
 _JSON_VERSION = 1
+_SIDES = {"monolithic": "HiGHS", "start": "the starting values"}
+_PRICES_SHOWN = 50
+
+
+class Prices(ComponentMap):
+    """A `ComponentMap` from constraint to price that shows its contents."""
+
+    __slots__ = ()
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [(row.name, f"{price:.6g}") for row, price in islice(self.items(), _PRICES_SHOWN)]
+        return rows + [(f"and {len(self) - len(rows):,} more", "")] * (len(self) > len(rows))
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        width = max((len(name) for name, _ in rows), default=0)
+        return (
+            "\n".join(f"{name:<{width}}  {price}".rstrip() for name, price in rows) or "no prices"
+        )
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        rows = [markup.row(("constraint", "price"), "th"), *map(markup.row, self._rows())]
+        return f"<table>{''.join(rows)}</table>"
 
 
 @dataclass(eq=False, repr=False)
@@ -41,6 +69,9 @@ class Report:
     block_seconds: list[float]  # pricing time, in the order of `decomposition.blocks`
     notes: list[str]
     diagnosis: list[str]  # why the model is infeasible
+    finder: str | None = None  # the method that found the solution, or "start"
+    prover: str | None = None  # the method that proved the bound
+    pricers: list[str] = field(default_factory=list)  # in the order of `decomposition.blocks`
 
     def headline(self) -> str:
         return f"{self.status}, by {self.method}, in {self.timings['total']:.2f} s"
@@ -51,10 +82,15 @@ class Report:
         if self.status not in ("infeasible", "unbounded"):
             facts += [("objective", number(self.objective)), ("bound", number(self.bound))]
             facts += [("gap", percent(self.gap))]
+        for label, side in ("found by", self.finder), ("proved by", self.prover):
+            if side is not None:
+                facts.append((label, _SIDES.get(side, side)))
         if self.root_bound is not None:
             facts.append(("root bound", number(self.root_bound)))
         if self.decomposition is not None:
             facts.append(("structure", self.decomposition.summary()))
+            if self.pricers:
+                facts.append(("pricers", "; ".join(by_pricer(self.pricers, self.decomposition))))
         work = f"rounds {self.rounds:,}, nodes {self.nodes:,}, columns {self.columns:,}"
         return [*facts, ("work", work), ("time", f"{self.timings['total']:.2f} s")]
 
@@ -64,7 +100,7 @@ class Report:
     def as_dict(self) -> dict[str, Any]:
         """Plain data for JSON. Components appear by name, and what is infinite as None."""
         split = self.decomposition
-        scalars = "status method objective bound gap root_bound rounds nodes columns"
+        scalars = "status method objective bound gap root_bound rounds nodes columns finder prover"
         return {
             "format": "pyomo-dw summary",
             "version": _JSON_VERSION,
@@ -79,6 +115,7 @@ class Report:
             "prices": {row.name: price for row, price in self.prices.items()},
             "timings": self.timings,
             "block_seconds": self.block_seconds,
+            "pricers": self.pricers,
             "notes": self.notes,
             "diagnosis": self.diagnosis,
             "history": [{k: _finite(v) for k, v in s._asdict().items()} for s in self.history],
@@ -88,7 +125,7 @@ class Report:
         """Save one self-contained page with pictures, pricing times and prices."""
         from pyomo_dw.report.page import page
 
-        Path(path).write_text(page(self, title), encoding="utf-8", errors="replace")
+        save_text(path, page(self, title))
 
     def _repr_html_(self) -> str:
         rows = "".join(map(markup.row, self.facts()))
@@ -106,14 +143,14 @@ def build_report(
     result: Result, sign: int, decomposition: Decomposition | None, diagnosis: list[str]
 ) -> Report:
     """This is where the user's sense is put back."""
-    prices = ComponentMap()
+    prices = Prices()
     if (
         decomposition is not None
         and (split := split_of(decomposition))
         and result.prices is not None
     ):
         rows = split.linking_rows
-        prices = by_constraint(compiled_of(decomposition), result.prices, rows)
+        prices.update(by_constraint(compiled_of(decomposition), result.prices, rows).items())
     gap = relative_gap(result.objective, result.bound)
     if abs(result.objective) <= TOLERANCE and result.objective - result.bound <= TOLERANCE:
         gap = min(gap, result.objective - result.bound)  # a share of zero means nothing
@@ -135,7 +172,22 @@ def build_report(
         block_seconds=[] if result.block_seconds is None else result.block_seconds.tolist(),
         notes=result.notes,
         diagnosis=diagnosis,
+        finder=result.finder or None,
+        prover=result.prover or None,
+        pricers=result.pricers,
     )
+
+
+def by_pricer(pricers: Sequence[str], decomposition: Decomposition) -> list[str]:
+    """Each pricer with its blocks, such as "knapsack for all 8 blocks"."""
+    if len(set(pricers)) == 1:
+        return [
+            f"{pricers[0]} for {'all ' * (len(pricers) > 1)}{naming.count(len(pricers), 'block')}"
+        ]
+    blocks: dict[str, list[str]] = {}
+    for block, pricer in zip(decomposition.blocks, pricers, strict=True):
+        blocks.setdefault(pricer, []).append(block.name)
+    return [f"{pricer} for {naming.listed(names)}" for pricer, names in blocks.items()]
 
 
 def in_sense(step: Step, sign: int) -> Step:

@@ -231,3 +231,40 @@ def test_names_stay_text_and_the_format_is_the_one_named(dw):
     assert Path("x.csv").read_text() == "variable,value\n'=A1+1,-2.0\n"
     status, _, error = dw("solve", "m.mps", "--solution", "x.xlsx")
     assert status == 2 and ".csv or .json" in error
+
+
+BUILDERS = """
+from tests.support import small_models
+
+def helper(x):
+    raise RuntimeError("not to be called")
+
+def build_model(jobs=8):
+    return small_models.assignment(machines=2, jobs=jobs)
+
+def main():
+    raise RuntimeError("not to be called")
+"""
+
+
+def test_a_script_with_only_a_function_that_builds_the_model(dw):
+    Path("b.py").write_text(BUILDERS)
+    assert "16 variables (16 integer), 10 constraints" in dw("solve", "b.py")[1]
+    assert "12 variables" in dw("solve", "b.py", "--model-name", "build_model(jobs=6)")[1]
+    Path("b.py").write_text(BUILDERS.replace("jobs=8", "jobs"))
+    status, _, error = dw("solve", "b.py")
+    assert status == 2 and "--model-name 'build_model(...)'" in error
+
+
+def test_detect_names_the_pricers_that_a_solve_uses(dw):
+    Path("b.py").write_text(BUILDERS)
+    dw("solve", "b.py", EXACT, "--summary", "s.json")
+    first, second = json.loads(Path("s.json").read_text())["pricers"]
+    assert first == second and f"Pricers:\n  {first} for all 2 blocks" in dw("detect", "b.py")[1]
+
+
+def test_pyomo_solve_shows_why_a_model_is_infeasible():
+    Path("ten.dat").write_text("param hours := -1;\n")
+    out = pyomo("solve", "--solver=dw", "plants.py", "ten.dat")
+    (solver,) = yaml.safe_load(Path("results.yml").read_text())["Solver"]
+    assert "shared" in out and "shared" in solver["Termination message"]

@@ -12,8 +12,9 @@ import pytest
 from pyomo_dw import Decomposition, InputError, detect
 from pyomo_dw.clock import Clock
 from pyomo_dw.report import log, plots
+from pyomo_dw.report.advice import at_a_limit
 from pyomo_dw.report.summary import percent
-from pyomo_dw.search.result import Step
+from pyomo_dw.search.result import Result, Status, Step
 from tests.support.small_models import assignment, plants
 
 NAMES = ["<script>alert(1)</script>", r"$\notmath{ & $", '"><img src=x>', "日本\n" + "long" * 40]
@@ -147,3 +148,29 @@ def test_a_long_search_is_thinned_out_but_keeps_each_incumbent():
 )
 def test_a_gap_is_printed_in_a_few_characters(gap, text):
     assert percent(gap) == text
+
+
+def test_the_report_says_who_did_what():
+    report = report_of(assignment())
+    assert (report.finder, report.prover) == ("branch_and_price",) * 2
+    assert f"{report.pricers[0]} for all 4 blocks" in str(report)
+    solver = pyo.SolverFactory("dw")
+    solver.solve(assignment(), method="monolithic")
+    assert "found by   HiGHS\nproved by  HiGHS" in str(solver.report)
+
+
+def test_prices_show_their_contents():
+    prices = report_of(plants()).prices
+    assert repr(prices) == str(prices) == "shared  3"
+    assert Page(prices._repr_html_()).text == "constraintpriceshared3"
+
+
+def test_a_solve_at_its_limit_says_where_the_time_went_and_what_to_try():
+    assert "a higher time_limit" in report_of(assignment(), time_limit=0).notes[-1]
+    split = detect(assignment())
+    result = Result(Status.TIME_LIMIT, "branch_and_price", np.zeros(1), 100.0, 99.0, rounds=3)
+    result.timings = {"total": 10.0, "pricing": 8.0, "master": 1.0, "compile": 0.01}
+    result.block_seconds, result.pricers = np.array([0, 0, 8.0, 0]), ["a", "a", "slow", "a"]
+    where, what = at_a_limit(result, split)
+    assert where.endswith("80% pricing; 10% the master LP; 10% branching and heuristics.")
+    assert "above 1.00%" in what and f"{split.blocks[2].name}, now priced by slow" in what

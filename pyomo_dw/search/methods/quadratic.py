@@ -63,11 +63,12 @@ def _attempt(
     x = solver.values() if outcome in (Outcome.OPTIMAL, Outcome.LIMIT) else None
     if x is None or not problem.is_feasible(x):
         return result
+    result.finder = _METHOD
     result.x, result.objective = x, problem.objective(x) + float(x @ (hessian @ x)) / 2
     if outcome is Outcome.OPTIMAL:
         result.duals = solver.duals()
         gap = _duality_gap(problem, hessian, x, result.duals)
-        result.bound = result.objective - gap
+        result.bound, result.prover = result.objective - gap, _METHOD
         if gap <= max(settings.abs_gap, settings.rel_gap * abs(result.objective)):
             result.status = Status.OPTIMAL
     return result
