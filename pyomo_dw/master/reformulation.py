@@ -11,8 +11,9 @@ from scipy.sparse import csr_array
 from pyomo_dw.clock import Clock
 from pyomo_dw.master.covering import DemandRows
 from pyomo_dw.master.ordering import without_ordering_rows
+from pyomo_dw.master.propagation import Propagator
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
-from pyomo_dw.presolve.propagation import Propagator, rounded_sides
+from pyomo_dw.presolve.propagation import rounded_sides
 from pyomo_dw.pricing.pricers.recourse.pricer import first_stage
 from pyomo_dw.pricing.protocol import Block
 from pyomo_dw.structure.copies import copy_linking_variables
@@ -62,7 +63,7 @@ class Reformulation:
         self.root = Region(layout, problem.lower[self.original], problem.upper[self.original])
         self.n_blocks, self.is_aggregated = split.n_blocks, len(self.groups) < split.n_blocks
         self.blocks = self._blocks(split, clock, cost_scale)
-        self._propagator: tuple[Layout, Propagator] | None = None
+        self._propagator = Propagator(self.linking, *self.demand.tight, self.integer)
 
     def _propagated(self, problem: Problem) -> Problem:
         if not problem.integer.any():
@@ -162,11 +163,7 @@ class Reformulation:
 
     def propagate(self, region: Region) -> Region | None:
         """The region with what the linking rows imply, or None if that leaves nothing."""
-        layout = region.layout
-        if self._propagator is None or self._propagator[0] is not layout:
-            matrix, integer = self.linking[:, layout.compact], self.integer[layout.compact]
-            self._propagator = layout, Propagator(matrix, *self.demand.tight, integer)
-        bounds = self._propagator[1].tighten(region.lower, region.upper, layout.multiplicity)
+        bounds = self._propagator.tighten(region.lower, region.upper, region.layout)
         return None if bounds is None else replace(region, lower=bounds[0], upper=bounds[1])
 
     def repair(self, x: Floats) -> None:
