@@ -21,6 +21,7 @@ from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
 from pyomo_dw.pricing.batch import sparse_rows
 from pyomo_dw.pricing.rounds import Pricing
 from pyomo_dw.search.heuristics.completion import Completion
+from pyomo_dw.search.heuristics.routes import RouteSearch, route_search
 from pyomo_dw.search.progress import Progress
 from pyomo_dw.search.reduction import RootFixing
 from pyomo_dw.search.settings import Settings
@@ -90,6 +91,8 @@ class Context:
         ]
         if self.form.problem.nonlinear is None:
             self.add_points([np.zeros(problems[g].n_cols) for g in idle], np.array(idle, dtype=int))
+        if self.route_search is not None and self.progress.x is None:
+            self.route_search.run()
         self.share_incumbent()
         if self.centre is None:
             prices, bound = relaxation_prices(self.form, self.pricing, self.clock)
@@ -147,6 +150,11 @@ class Context:
             completed = self._completion.complete(x[: problem.n_cols], self.run)
             if completed is not None:
                 self.progress.offer(completed, self.method)
+
+    @cached_property
+    def route_search(self) -> RouteSearch | None:
+        is_on = self.uses("heuristics") and self.uses("special_pricers")
+        return route_search(self) if is_on and not self.pricing.is_custom else None
 
     @cached_property
     def _completion(self) -> Completion:

@@ -42,6 +42,10 @@ class Schedule:
         order = (diving, around) if c.form.is_aggregated else (around, diving)
         self._first, self._last_resorts = [rounding, *order], [self._master]
         self._heuristics = [*self._first, self._master]
+        if (routes := c.route_search) is not None:  # far quicker than diving and sub-MIPs
+            self._first = [rounding, _Heuristic(lambda *_: routes.run())]
+            self._heuristics = [*self._first, diving, self._master]
+            self._last_resorts.insert(0, diving)
         if c.uses("neighbourhoods"):
             near = Neighbourhoods(c)
             self._last_resorts.append(_Heuristic(lambda _, lp: near.repair(lp)))
