@@ -22,6 +22,7 @@ from pyomo_dw.structure.detectors import (
     groupings,
 )
 from pyomo_dw.structure.detectors.evidence import Evidence
+from pyomo_dw.structure.detectors.single_block import single_block_split
 from pyomo_dw.structure.hints import Hints
 from pyomo_dw.structure.kinds import Kinds
 from pyomo_dw.structure.score import Candidate, Scorer
@@ -100,9 +101,11 @@ def _reason(problem: Problem, ranked: list[Candidate]) -> str:
 
 
 def _ranked(problem: Problem, clock: Clock, bundle: Ints | None, hints: Hints) -> list[Candidate]:
-    """Every distinct split with two blocks or more: the useful ones first, then by score."""
+    """Every distinct split: the useful ones first, then by score."""
     if problem.matrix.nnz == 0:
         return []
+    if (single := single_block_split(problem)) is not None:
+        return [Candidate(single[0], "flow conservation", 1.0, single[1], None, True, True)]
     coupling = Coupling(problem, bundle)
     evidence = Evidence(coupling, Kinds(coupling), hints, clock)
     scorer = Scorer(coupling, evidence.kinds)
