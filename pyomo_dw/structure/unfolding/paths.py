@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
 from pyomo_dw.structure.networks.acyclic import PathFlow, read_path_flow
 from pyomo_dw.structure.rows import entry_rows, per_row, snapped
-from pyomo_dw.structure.split import MASTER, Split
+from pyomo_dw.structure.split import MASTER
 from pyomo_dw.structure.unfolding.copies import Copies, Unfolded, selection, with_rows
 
 _SPARE_ROWS = 10  # the master may double and gain these; more would cost what unfolding saves
