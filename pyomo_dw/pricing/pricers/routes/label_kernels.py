@@ -37,36 +37,22 @@ def _penalties(penalty: Floats, word: int, bits: int) -> float:
 
 
 @kernel
-def _scan(
-    other: int,
-    label: int,
-    values: Floats,
-    bits: Ints,
-    links: Ints,
-    penalty: Floats,
-    cut_word: int,
-    rule_word: int,
-) -> tuple[bool, int]:
-    """Whether a label of the cell that begins at `other` dominates, and the labels looked at."""
-    steps, cost = 0, values[label, 0] + _ROUNDING
-    while other >= 0 and values[other, 0] <= cost:
-        steps += 1
-        worse = other == label
-        for w in range(cut_word):
-            worse |= bits[other, w] & ~bits[label, w] != 0
-        if not worse:
-            for r in range(1, values.shape[1]):
-                worse |= values[other, r] > values[label, r]
-            for w in range(rule_word, bits.shape[1]):
-                worse |= bits[other, w] != bits[label, w]
-            if not worse:
-                at_most = values[other, 0]
-                for w in range(cut_word, rule_word):
-                    at_most += _penalties(penalty, w, bits[other, w] & ~bits[label, w])
-                if at_most <= cost:
-                    return True, steps
-        other = links[other, NEXT_IN_CELL]
-    return False, steps
+def _dominates(
+    one: int, other: int, values: Floats, bits: Ints, penalty: Floats, cut_word: int, rule_word: int
+) -> bool:
+    for w in range(cut_word):
+        if bits[one, w] & ~bits[other, w]:
+            return False
+    for r in range(1, values.shape[1]):
+        if values[one, r] > values[other, r]:
+            return False
+    for w in range(rule_word, bits.shape[1]):
+        if bits[one, w] != bits[other, w]:
+            return False
+    at_most = values[one, 0]
+    for w in range(cut_word, rule_word):
+        at_most += _penalties(penalty, w, bits[one, w] & ~bits[other, w])
+    return at_most <= values[other, 0] + _ROUNDING and one != other
 
 
 @kernel
@@ -96,10 +82,13 @@ def extend_labels(
     mode, threshold, last_bin, budget = options
     resources, words, width = values.shape[1] - 1, bits.shape[1], len(cells) // len(least)
     # While listing, only labels with the very same bits are compared.
-    subsets, penalised = (0, 0) if mode == LISTING else (cut_word, rule_word)
+    subset, penalised = (0, 0) if mode == LISTING else (cut_word, rule_word)
     queue, ends = np.empty(_BUCKETS, np.int64), np.empty(_BUCKETS, np.int64)
     for bucket in range(_BUCKETS):
         queue[bucket] = -1
+    hints = np.empty(len(head), np.int32)
+    for arc in range(len(head)):
+        hints[arc] = -1
     queue[0], ends[0], count, steps = 0, 0, 1, 0
     for bucket in range(_BUCKETS):
         while queue[bucket] >= 0:
@@ -159,18 +148,25 @@ def extend_labels(
                     for w in range(cut_word):
                         slot = (slot ^ bits[new, w]) * 0x2545F4914F6CDD1D
                     slot = (slot >> 40 ^ slot >> 20) & (width - 1)
-                cell, dominated = to * width + slot, False
+                # What dominated the last label along this arc is likely to do so again.
+                cell, dominated, cheaper = to * width + slot, False, values[new, 0] + _ROUNDING
+                other, is_hint = np.int64(hints[arc]) if turn >= 0 else -1, True
                 while mode != GREEDY and not dominated:
-                    dominated, looked = _scan(
-                        cells[to * width + slot], new, values, bits, links, penalty, subsets,
-                        penalised,
-                    )  # fmt: skip
-                    steps += looked
-                    if mode == LISTING or slot == 0:
-                        break
-                    if least[to, slot * BINS_PER_BUCKET - 1] > values[new, 0] + _ROUNDING:
-                        break
-                    slot -= 1
+                    if other >= 0 and values[other, 0] <= cheaper:
+                        steps += 1
+                        dominated = _dominates(other, new, values, bits, penalty, subset, penalised)
+                        if not dominated:
+                            other = -1 if is_hint else links[other, NEXT_IN_CELL]
+                        continue
+                    if not is_hint:
+                        if mode == LISTING or slot == 0:
+                            break
+                        if least[to, slot * BINS_PER_BUCKET - 1] > cheaper:
+                            break
+                        slot -= 1
+                    other, is_hint = cells[to * width + slot], False
+                if dominated and turn >= 0:
+                    hints[arc] = other
 
                 if turn < 0 and dominated:
                     before = cells[cell]

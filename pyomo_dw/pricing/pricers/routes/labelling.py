@@ -29,7 +29,7 @@ from pyomo_dw.pricing.pricers.routes.memory import Cut, Memory, packed
 from pyomo_dw.pricing.pricers.routes.network import BINS, BINS_PER_BUCKET, FAR, Bundle, Network
 
 FORWARD, BACKWARD = range(2)
-_STEP, _PASS = 1.2e-8, 2e-4  # seconds for an extension or a comparison, and around a pass
+_STEP, _LABEL, _PASS = 1.8e-8, 2e-7, 2e-4  # seconds: per extension or comparison, label and pass
 _FIRST_LABELS, _MOST_LABELS = 1 << 15, 1 << 21  # the last take about 200 MB
 _LESSONS = 12  # cheapest relaxed routes of a pass that enlarge the memories
 _COLUMNS = 40  # routes from one pass
@@ -66,17 +66,17 @@ class Labeller:
         self.network, self.memory = network, Memory(network, own_cost)
         self.middle = BINS // 2  # the last bin of the first backward pass
         self.greedy_direction = FORWARD
-        self.capacity = _FIRST_LABELS
+        self.capacity = _FIRST_LABELS  # it grows with need
         self._buffers: dict[Any, np.ndarray] = {}
 
-    def room(self, resources: int, words: int) -> tuple[Floats, Ints, Ints]:
+    def room(self, labels: int, resources: int, words: int) -> tuple[Floats, Ints, Ints]:
         """Arrays for labels, with the one at the depot filled in."""
         shapes = (np.float64, 1 + resources), (np.int64, words), (np.int32, kernels.LINKS)
         arrays = []
         for dtype, width in shapes:
-            if len(self._buffers.get(dtype, ())) < self.capacity * width:
-                self._buffers[dtype] = np.empty(self.capacity * width, dtype)
-            arrays.append(self._buffers[dtype][: self.capacity * width].reshape(-1, width))
+            if len(self._buffers.get(dtype, ())) < labels * width:
+                self._buffers[dtype] = np.empty(labels * width, dtype)
+            arrays.append(self._buffers[dtype][: labels * width].reshape(-1, width))
         values, bits, links = arrays
         values[0], bits[0], links[0] = -FAR, 0, 0
         values[0, 0], links[0, kernels.NEXT_IN_QUEUE] = 0.0, -1
@@ -147,7 +147,9 @@ class Search:
             bounds = np.maximum(bounds, through)
         return bounds if passes else None
 
-    def listing(self, threshold: float, kept: Floats, budget: float) -> list[Ints] | None:
+    def listing(
+        self, threshold: float, kept: Floats, labels: int, budget: float
+    ) -> list[Ints] | None:
         """All routes below `threshold`, but for those that another to the same customers beats.
 
         That one has to be as low in each column of `kept`, which holds a value per arc.
@@ -161,7 +163,9 @@ class Search:
         extra[: arcs[0][1], :, 2] = kept[numbers[: arcs[0][1]]]  # levels begin far below zero
         arcs = (*arcs[:3], np.concatenate([arcs[3], extra], axis=1), *arcs[4:])
         memory = np.full_like(self._learnt, -1)
-        last = self._run(direction, LISTING, memory, threshold, budget, passes[-1], arcs=arcs)
+        last = self._run(
+            direction, LISTING, memory, threshold, budget, passes[-1], arcs=arcs, room=labels
+        )
         if not last.is_complete:
             return None
         return self._trace(last, last.finished, len(last.finished), math.inf, 0, len(last.links))[0]
@@ -203,6 +207,7 @@ class Search:
         guide: _Pass | None = None,
         last_bin: int = BINS - 1,
         arcs: Bundle | None = None,
+        room: int = 0,
     ) -> _Pass:
         labeller, size = self._labeller, self._network.size
         _, plain, alive = self._direction(direction)
@@ -210,9 +215,10 @@ class Search:
         alive = np.full_like(alive, -1) if mode == LISTING else alive
         # The first passes heed only the main resource: the others seldom bind, but spoil dominance.
         resources = 1 if memory is self._base else arcs[3].shape[1]
+        words = arcs[4].shape[1]
         while True:
-            values, bits, links = labeller.room(resources, arcs[4].shape[1])
-            width = labeller.capacity >> 6 if mode == LISTING else BINS // BINS_PER_BUCKET
+            values, bits, links = labeller.room(room or labeller.capacity, resources, words)
+            width = 1 << (room // size).bit_length() if room else BINS // BINS_PER_BUCKET
             labels = values, bits, links, np.full(size * width, -1, dtype=np.int32)
             least, through = np.full((size, BINS), np.inf), np.full(len(arcs[1]), np.inf)
             bounds = guide.completion if guide else self._unbounded, least, through
@@ -221,12 +227,12 @@ class Search:
             status, count, steps = call(
                 self._clock, kernels.extend_labels, arcs, state, labels, bounds, options, stop
             )
-            self.work += _PASS + _STEP * steps
+            self.work += _PASS + _LABEL * count + _STEP * steps
             if status == kernels.CIRCLING:  # no level rises fast enough to end this cycle
                 walk = _Pass(direction, False, links, np.array([count - 1]), 0.0, least, through)
                 self._trace(walk, walk.finished, 1, -math.inf, 1, 0, memory)
                 self._learnt |= memory
-            elif status == kernels.FULL and labeller.capacity < _MOST_LABELS:
+            elif status == kernels.FULL and not room and labeller.capacity < _MOST_LABELS:
                 labeller.capacity *= 8
             else:
                 break

@@ -26,10 +26,10 @@ if TYPE_CHECKING:  # these load numba
     from pyomo_dw.pricing.pricers.routes.points import Points
 
 _MAX_COLUMNS = 60
-_BUDGET = 20.0  # work for one exact search
-_BOUND_BUDGET = 0.03  # for the same, when there are improving routes and only the bound is missing
+_BOUND_BUDGET = 0.03  # work for an exact search, where there are improving routes already
 _FIXING_BUDGET = 0.5
-_LISTING_BUDGET = 4e-5  # per route that may be listed
+_LISTING_BUDGET, _LISTING_LABELS = 1e-5, 10  # per route that may be listed
+_FEW_LABELS = 30_000  # allowed beside those, as they take only milliseconds
 _ROUNDING = 1e-7
 _CUTS_KEPT = 2_000
 
@@ -77,7 +77,7 @@ class RoutePricer:
         if request.exact:
             improves = len(points) and math.isfinite(known) and search.best < known - request.gap
             guessed = search.best
-            search.prove(request.gap, search.work + (_BOUND_BUDGET if improves else _BUDGET))
+            search.prove(request.gap, search.work + _BOUND_BUDGET if improves else request.effort)
             if search.best < guessed:
                 points = self._checked(search.routes()[:_MAX_COLUMNS], request, clock)
         points += idle if at_home < known else []
@@ -85,7 +85,9 @@ class RoutePricer:
         best = min(known, _costs(points, request).min(initial=math.inf))
         bound = min(search.bound, best)
         is_proved = bound > -math.inf and best <= bound + request.gap + _ROUNDING * (1 + abs(bound))
-        is_cut_short = search.bound < search.best and best < known - request.gap
+        is_cut_short = search.bound < search.best and (
+            best < known - request.gap or work >= request.effort
+        )
         if not request.exact or is_proved or is_cut_short or clock.expired():
             return Priced(bound, points, work=work)
         starts = sorted([*points, *request.known], key=lambda x: float(request.cost @ x))
@@ -126,8 +128,9 @@ class RoutePricer:
         kept = self._by_arc @ np.c_[self._block.cost, key, -key]
         threshold = limit + _ROUNDING * (1.0 + abs(limit))
         search = self._search(request, threshold, clock)
-        routes = search.listing(threshold, kept, _BOUND_BUDGET + _LISTING_BUDGET * most)
-        if routes is None or len(routes) > 8 * most:
+        labels, budget = _FEW_LABELS + _LISTING_LABELS * most, _LISTING_BUDGET * most
+        routes = search.listing(threshold, kept, labels, _FIXING_BUDGET + budget)
+        if routes is None:
             return None
         routes = _cheapest_of_each(routes, kept[:, 1], kept[:, 0])
         if len(routes) > most:
