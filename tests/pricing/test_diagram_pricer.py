@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.pricing.pricers.diagrams.diagram import build
+from pyomo_dw.pricing.pricers.diagrams import diagram, paths
 from pyomo_dw.pricing.pricers.diagrams.pricer import Diagrams
+from pyomo_dw.pricing.pricers.diagrams.recognition import recognise
+from pyomo_dw.pricing.protocol import Block
+from pyomo_dw.structure.region import Layout, Region
 from tests.support.batch_support import compare, solve_with
-from tests.support.block_models import INF, assemble
+from tests.support.block_models import INF, assemble, oracle
 
 
 def banded(rng, size=None):
@@ -36,36 +39,128 @@ def alone(block):
     return assemble([block], np.zeros((0, len(block[0]))), ([], []))[0]
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_the_paths_are_exactly_the_points(seed):
+def shifts(rng, days, kinds):
+    """A roster with forward rotation, limits on each kind of shift, and a range of hours."""
+    _, local, low, high, *_ = roster(rng, days)
+    unit, work = np.eye(days * kinds), np.kron(np.eye(days), np.ones(kinds))
+    pairs = itertools.product(range(days - 1), itertools.combinations(range(kinds), 2))
+    rotation = [unit[d * kinds + b] + unit[(d + 1) * kinds + a] for d, (a, b) in pairs]
+    hours = np.tile(rng.choice([7.5, 8, 10], kinds), days)
+    matrix = np.vstack([local[:-1] @ work, work, rotation, np.tile(np.eye(kinds), days), hours])
+    ones = np.ones(days + len(rotation))
+    high = np.r_[high[:-1], ones, rng.integers(2, days // 2, kinds), 5 * days]
+    low = np.r_[np.full(len(high) - 1, -INF), 4 * days]
+    cost = rng.normal(0, 9, len(unit)) + np.tile(rng.normal(0, 9, kinds), days)
+    return cost, matrix, low, high, *np.outer([0, 1, 1], np.ones(len(unit)))
+
+
+def soft(rng):
+    """A roster whose rules may be broken at a price, through unbounded variables."""
+    cost, matrix, low, high, lower, upper, integer = roster(rng, 9)
+    low[-1] = high[-1] = rng.choice([5, 5, 5, 4.5])
+    slack = np.c_[-np.eye(len(matrix))[:, -6:], np.eye(len(matrix))[:, -1]]
+    slack[rng.integers(len(matrix)), 0] = rng.choice([0, -1, -2])
+    more = rng.integers(0, 9, 7), np.zeros(7), np.full(7, INF), rng.random(7) < rng.choice(3) / 2
+    cost, *sides = map(np.append, (cost - 12, lower, upper, integer), more)
+    return cost, np.c_[matrix, slack], low, high, *sides
+
+
+def build(block):
+    program = recognise(block)
+    return program and diagram.build(program, 1_000_000, Clock())
+
+
+def batch_of(block):
+    layout = Layout(np.arange(1), np.ones(1, int), np.r_[0, block.n_cols], np.arange(block.n_cols))
+    blocks = [Block(0, block, np.arange(block.n_rows), np.arange(block.n_cols))]
+    return Diagrams(blocks, layout, Clock(), np.arange(1)), Region(layout, block.lower, block.upper)
+
+
+@pytest.fixture(params=["states", "resources"])
+def long_rows(request, monkeypatch):
+    if request.param == "resources":
+        monkeypatch.setattr(diagram, "_ONE_SIDED_ARCS", 0)
+        monkeypatch.setattr(diagram, "_TWO_SIDED_ARCS", 0)
+        monkeypatch.setattr(paths, "_FIRST_TRY", 0.01)  # so that the multipliers move
+    return request.param
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_listing_and_conditional_optima_match_enumeration(seed, long_rows):
     rng = np.random.default_rng(seed)
-    block = alone(banded(rng, 7))
+    block = alone(banded(rng, 8) if seed % 2 else shifts(rng, 7, 2))
     box = np.array(list(itertools.product(*map(np.arange, block.lower, block.upper + 1))))
-    optima, _ = build(block, Clock()).shortest_paths(np.zeros_like(box), box, box)
-    assert (optima == 0).tolist() == [block.is_feasible(x) for x in box]
+    activity = box @ block.matrix.T
+    box = box[((activity >= block.row_lower) & (activity <= block.row_upper)).all(axis=1)]
+    (batch, region), costs, part = batch_of(block), box @ block.cost, np.arange(1)
+    assert batch.covers.all()
+    assert batch.price(block.cost, region, part, Clock()).bounds == pytest.approx([min(costs)])
+    for limit in (INF, np.median(costs)):
+        within, arguments = box[costs <= limit + 1e-9], (block.cost, region, part, [limit])
+        listed, _ = batch.points_within(*arguments, len(within), Clock())
+        assert sorted(listed.toarray().tolist()) == within.tolist()
+        assert batch.points_within(*arguments, len(within) - 1, Clock()) is None
+    ((variables, *optima),) = batch.conditional_optima(block.cost, region, Clock())
+    for value, bounds in enumerate(optima):
+        exact = np.array([costs[box[:, j] == value].min(initial=INF) for j in variables])
+        assert (
+            bounds == pytest.approx(exact) if long_rows == "states" else all(bounds - 1e-9 <= exact)
+        )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_kinds_of_shift_against_scip(seed, long_rows):
+    rng = np.random.default_rng(seed)
+    block = alone(shifts(rng, 14, 4))
+    batch, region = batch_of(block)
+    for _ in range(3):
+        region = region.narrowed(rng.choice(block.n_cols, 4), 0, 0)
+        block = replace(block, cost=block.cost + rng.normal(0, 4, block.n_cols), upper=region.upper)
+        answers = batch.price(block.cost, region, np.arange(1), Clock())
+        (x,) = answers.columns.toarray()
+        assert answers.settled.all() and block.is_feasible(x)
+        assert [answers.bounds[0], block.cost @ x] == pytest.approx([oracle(block)] * 2)
+
+
+def test_a_search_cut_short_keeps_a_valid_bound(monkeypatch):
+    for name in ("_ONE_SIDED_ARCS", "_TWO_SIDED_ARCS"):
+        monkeypatch.setattr(diagram, name, 0)
+    monkeypatch.setattr(paths, "_MOST_LABELS", 60)
+    block = alone(shifts(np.random.default_rng(0), 14, 4))
+    batch, region = batch_of(block)
+    answers = batch.price(block.cost, region, np.arange(1), Clock())
+    assert not answers.settled[0] and -INF < answers.bounds[0] <= oracle(block)
 
 
 @pytest.mark.parametrize("spoil", [False, True])
-@pytest.mark.parametrize("seed", range(4))
-def test_shuffled_and_scaled_blocks_are_priced_exactly(seed, spoil):
+def test_soft_rules_with_unbounded_and_continuous_slacks(spoil):
+    covered, settled = compare(Diagrams, soft, 0, spoil, count=60)
+    assert covered > 0.2 and settled > 0.3
+
+
+@pytest.mark.parametrize("spoil", [False, True])
+@pytest.mark.parametrize("seed", range(2))
+def test_shuffled_and_scaled_blocks_are_priced_exactly(seed, spoil, long_rows):
     covered, settled = compare(Diagrams, banded, seed, spoil, count=40)
     assert covered > 0 and settled == 1
 
 
 def test_a_shuffled_roster_stays_narrow():
     rng = np.random.default_rng(0)
-    block = alone(roster(rng, 60))
+    block = alone(shifts(rng, 28, 3))
     shuffled = block.restrict(rng.permutation(block.n_rows), rng.permutation(block.n_cols))
-    assert build(shuffled, Clock()).n_arcs < 3 * build(block, Clock()).n_arcs < 60_000
+    built = [build(problem) for problem in (block, shuffled)]
+    assert len(built[1].capacity) == len(built[0].capacity) <= 3
+    assert len(built[1].layers.children) < 2 * len(built[0].layers.children)
 
 
 def test_wide_and_empty_blocks_get_no_diagram():
     rng = np.random.default_rng(0)
     weights, ones = rng.random((4, 60)), np.ones(60)
     wide = alone((ones, weights, np.full(4, 10), np.full(4, 15), 0 * ones, ones, ones))
-    assert build(wide, Clock()) is None
+    assert build(wide) is None
     block = alone(roster(rng, 12))
-    assert build(replace(block, lower=np.ones(12)), Clock()) is None
+    assert build(replace(block, lower=np.ones(12))) is None
 
 
 @pytest.mark.parametrize("identical", [False, True])

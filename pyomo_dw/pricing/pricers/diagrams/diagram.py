@@ -1,160 +1,180 @@
-"""An integer block's points as the paths of a layered graph: an exact decision diagram.
+"""A program's points as the paths of a layered graph: a decision diagram, with resources.
 
 Variables are decided one by one. A node is what the rows still open have used up, so the diagram
-stays narrow where rows are local, as the rules of a roster or a schedule are.
+stays narrow where rows are local, as the rules of a roster are (Bergman, Cire, van Hoeve and
+Hooker, 2016). A row that would widen it too much stays outside, as a resource of its paths.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
+from pyomo_dw.kernels import call
+from pyomo_dw.model.problem import Ints
+from pyomo_dw.pricing.pricers.diagrams import building_kernels as kernels
+from pyomo_dw.pricing.pricers.diagrams.ordering import spans, variable_order
+from pyomo_dw.pricing.pricers.diagrams.recognition import Program
 
-_MOST_VALUES = 16  # of one variable
-_MOST_CELLS = 1_000_000  # of the block's matrix, which is made dense
-_MOST_ENTRIES = 400_000  # in the states of one layer
-_MOST_ARCS = 400_000
+# Arcs up to which a long row joins the diagram. Labels cannot dominate each other on a row with
+# two sides, so that one is worth more of them.
+_ONE_SIDED_ARCS, _TWO_SIDED_ARCS = 60_000, 300_000
+_UNREDUCED = 4  # times as many arcs are allowed before equal nodes are merged
+_MOST_ENTRIES = 1_000_000  # in the states of one layer
+_MOST_RESOURCES = 24
+_MOST_EFFORT = 60_000_000  # arcs times slots, in one try at adding rows
+_MOST_SPLITS = 4  # of sets of local rows that were too many at once
+
+
+class Layers(NamedTuple):
+    """In each layer node 0 is a dead end. The root and the terminal are node 1 of theirs."""
+
+    sizes: Ints  # per variable: the number of its values
+    widths: Ints  # per variable, and for the terminal: the number of nodes
+    children: Ints  # layer by layer, per node and value: a node of the next layer
 
 
 @dataclass(frozen=True, eq=False)
 class Diagram:
-    """Per layer: its variable, that variable's values, and each node's child for each value.
+    """The points are the paths z with `z @ use <= capacity`."""
 
-    The last node of a layer is a dead end. The root, and the one terminal, are node 0.
-    """
-
-    order: Ints
-    values: list[Floats]
-    children: list[Ints]  # values by nodes
-
-    @property
-    def n_arcs(self) -> int:
-        return sum(layer.size for layer in self.children)
-
-    def shortest_paths(self, cost: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        """For each row of costs and bounds: the optimum, infinite if there is none, and a point."""
-        each = np.arange(len(cost))
-        to_go, arc_costs = [np.tile([[0.0], [np.inf]], len(cost))], []
-        for j, values, children in zip(*self._layers(-1), strict=True):
-            column = values[:, None]
-            allowed = (column >= lower[:, j] - TOLERANCE) & (column <= upper[:, j] + TOLERANCE)
-            arc_costs.append(np.where(allowed, column * cost[:, j], np.inf))
-            to_go.append((to_go[-1].take(children, axis=0) + arc_costs[-1][:, None]).min(axis=0))
-        optima, node, points = to_go.pop()[0], np.zeros_like(each), np.empty_like(cost)
-        for j, values, children in zip(*self._layers(1), strict=True):
-            choice = (to_go.pop()[children[:, node], each] + arc_costs.pop()).argmin(axis=0)
-            points[:, j], node = values[choice], children[choice, node]
-        return optima, points
-
-    def _layers(self, step: int) -> tuple[list[int], list[Floats], list[Ints]]:
-        return self.order[::step].tolist(), self.values[::step], self.children[::step]
+    order: Ints  # per layer: its variable of the program
+    layers: Layers
+    use: Ints  # layers by resources
+    capacity: Ints
 
 
-def is_candidate(block: Problem) -> bool:
-    return bool(
-        block.integer.all()
-        and block.n_rows * block.n_cols <= _MOST_CELLS
-        and np.all(block.upper - block.lower < _MOST_VALUES)
-    )
+def build(program: Program, most_arcs: int, clock: Clock) -> Diagram | None:
+    """None if the rows are not local enough, or the program has no point."""
+    order = variable_order(program.matrix, clock)
+    builder = _Builder(program, order, clock)
+    span = np.diff(spans(program.matrix, order), axis=0)[0] + 1
+    is_long = 2 * span > len(order)
+    is_long &= is_long.sum() <= _MOST_RESOURCES
+    outside = builder.add_local(np.flatnonzero(~is_long), span, most_arcs)
+    if outside is None:
+        return None
+    for rows in builder.long_rows(np.flatnonzero(is_long)):
+        arcs = _TWO_SIDED_ARCS if builder.is_two_sided(rows) else _ONE_SIDED_ARCS
+        if not builder.add(rows, min(arcs, most_arcs)):
+            outside.extend(rows)
+    is_mostly_outside = len(outside) > min(_MOST_RESOURCES, len(span) // 2)
+    return None if is_mostly_outside or builder.layers.widths[0] == 1 else builder.diagram(outside)
 
 
-def build(block: Problem, clock: Clock) -> Diagram | None:
-    """None if the diagram grows too large, or the block has no point."""
-    dense = block.matrix.toarray()
-    order = min(np.arange(block.n_cols), _greedy_order(dense != 0), key=lambda o: _load(dense, o))
-    lower, upper = np.ceil(block.lower - TOLERANCE), np.floor(block.upper + TOLERANCE)
-    values = [np.arange(lower[j], upper[j] + 1) for j in order.tolist()]
-    children = _expand(block, dense[:, order], values, clock) if all(map(len, values)) else None
-    return None if children is None else Diagram(order, values, _reduce(children))
+class _Builder:
+    def __init__(self, program: Program, order: Ints, clock: Clock) -> None:
+        self._order, self._clock = order, clock
+        self._matrix = program.matrix[:, order]
+        self._matrix.sort_indices()
+        self._lower, self._upper = program.lower, program.upper
+        self._least, self._most = program.ranges()
+        sizes = program.sizes[order]
+        children = np.repeat(np.tile([0, 1], len(sizes)), np.repeat(sizes, 2)).astype(np.uint32)
+        self.layers = Layers(sizes, np.full(len(sizes) + 1, 2), children)
 
+    def add_local(self, rows: Ints, span: Ints, most_arcs: int) -> list[int] | None:
+        """Add the rows, the shorter ones first if all are too many. Returns those left outside."""
+        pending, outside, splits = [rows[np.argsort(span[rows], kind="stable")]], [], 0
+        while pending:
+            rows = pending.pop()
+            if not len(rows) or self.add(rows, most_arcs):
+                continue
+            if (splits := splits + 1) > _MOST_SPLITS:
+                return None
+            if len(rows) <= _MOST_RESOURCES // 2:
+                outside.extend(rows.tolist())
+                continue
+            shorter = np.count_nonzero(span[rows] ** 2 < span[rows[0]] * span[rows[-1]])
+            pending += np.split(rows, [shorter or len(rows) // 2])[::-1]
+        return outside
 
-def _spans(dense: Floats) -> tuple[Ints, Ints]:
-    """Per row: its first and last column."""
-    used = dense != 0
-    return used.argmax(axis=1), used.shape[1] - 1 - used[:, ::-1].argmax(axis=1)
+    def long_rows(self, rows: Ints) -> list[Ints]:
+        """In sets that bound the same sum: those with two sides first, then those with few sums."""
+        alike: dict[bytes, list[int]] = {}
+        for i in rows.tolist():
+            entries = slice(*self._matrix.indptr[i : i + 2])
+            a = self._matrix.data[entries]
+            key = self._matrix.indices[entries].tobytes() + (a * np.sign(a[0])).tobytes()
+            alike.setdefault(key, []).append(i)
+        sums = np.minimum(self._upper - self._least, self._most - self._lower)
+        sets = [np.array(members) for members in alike.values()]
+        return sorted(sets, key=lambda rows: (not self.is_two_sided(rows), sums[rows[0]]))
 
+    def is_two_sided(self, rows: Ints) -> bool:
+        sides = (self._lower > self._least)[rows], (self._upper < self._most)[rows]
+        return np.count_nonzero(sides) > 1
 
-def _load(dense: Floats, order: Ints) -> int:
-    """The number of open rows, summed over the layers."""
-    first, last = _spans(dense[:, order])
-    return int((last - first).sum())
-
-
-def _greedy_order(used: Bools) -> Ints:
-    """Always the variable that does most to finish the open rows and least to open others."""
-    rows_of = [np.flatnonzero(column) for column in used.T]
-    left = used.sum(axis=1)
-    weight = -0.25 / np.maximum(left, 1)  # what a row adds to the score of each of its variables
-    score, order = weight @ used, []
-    for _ in rows_of:
-        order.append(j := int(score.argmax()))
-        rows = rows_of[j]
-        left[rows] -= 1
-        new = 1.0 / np.maximum(left[rows], 1)
-        score += (new - weight[rows]) @ used[rows]
-        weight[rows], score[j] = new, -np.inf
-    return np.array(order)
-
-
-def _expand(block: Problem, dense: Floats, values: list[Floats], clock: Clock) -> list[Ints] | None:
-    """Top down: per layer, the children by value and node, with -1 for a dead end."""
-    first, last = _spans(dense)
-    ends = dense * np.array([[[v[0] for v in values]], [[v[-1] for v in values]]])
-    # Per row and layer: some completion meets the row if its activity so far is between `least`
-    # and `most`, and every completion does if it is between the two safe limits.
-    rest_min, rest_max = (_sum_after(side) for side in (ends.min(axis=0), ends.max(axis=0)))
-    row_lower, row_upper = block.row_lower[:, None], block.row_upper[:, None]
-    least, most = row_lower - rest_max - TOLERANCE, row_upper - rest_min + TOLERANCE
-    safe_least, safe_most = row_lower - rest_min, row_upper - rest_max
-    rows, states, layers, arcs = np.zeros(0, dtype=int), np.zeros((1, 0)), [], 0
-    for k, choices in enumerate(values):
+    def add(self, rows: Ints, most_arcs: int) -> bool:
+        """Keep only the paths that meet the rows, unless that takes too many arcs."""
+        old, clock = self.layers, self._clock
         clock.check()
-        opened = np.flatnonzero(first == k)
-        rows, states = np.append(rows, opened), np.pad(states, ((0, 0), (0, len(opened))))
-        arcs += len(states) * len(choices)
-        if arcs > _MOST_ARCS or states.size > _MOST_ENTRIES:
-            return None
-        states = np.vstack([states + value * dense[rows, k] for value in choices])
-        alive = ((states >= least[rows, k]) & (states <= most[rows, k])).all(axis=1)
-        if not alive.any():
-            return None
-        states, rows = states[alive][:, last[rows] > k], rows[last[rows] > k]
-        # A row that can no longer be broken has one state, whatever its activity.
-        low, high = safe_least[rows, k], safe_most[rows, k]
-        token = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
-        children = np.full(len(alive), -1)
-        states, children[alive] = _distinct(
-            np.where((states >= low) & (states <= high), token, states)
+        if old.widths[0] == 1:
+            return True  # no path is left
+        if len(old.children) > most_arcs:
+            return False
+        first, entries = _entries(
+            self._matrix[rows], self._lower[rows], self._upper[rows], old.sizes
         )
-        layers.append(children.reshape(len(choices), -1))
-    return layers
+        slots = int(entries[:, 0].max()) + 1
+        room = min(_UNREDUCED * most_arcs, _MOST_EFFORT // slots)
+        width = min(_MOST_ENTRIES // slots, room) + 2
+        states, table = np.empty((2, width, slots), dtype=np.int64), np.empty(4 * width, np.int64)
+        new = Layers(old.sizes, np.empty_like(old.widths), np.empty(room, dtype=np.uint32))
+        if not call(clock, kernels.intersect, old, first, entries, states, table, new):
+            return False
+        new = new._replace(children=new.children[: new.widths[:-1] @ new.sizes])
+        widest = int(new.widths.max()) + 1
+        keys = np.empty((widest, new.sizes.max()), dtype=np.int64)
+        begin = call(clock, kernels.reduce, new, keys, table, np.empty((2, widest), dtype=np.int64))
+        if len(new.children) - begin > most_arcs:
+            return False
+        self.layers = new._replace(children=new.children[begin:].copy())
+        return True
+
+    def diagram(self, outside: list[int]) -> Diagram:
+        rows = np.array(outside, dtype=int)
+        above, below = (self._upper < self._most)[rows], (self._lower > self._least)[rows]
+        dense = self._matrix[rows].toarray()
+        use = np.vstack([dense[above], -dense[below]]).T.copy()
+        capacity = np.append(self._upper[rows[above]], -self._lower[rows[below]])
+        return Diagram(self._order, self.layers, use, capacity)
 
 
-def _sum_after(terms: Floats) -> Floats:
-    return np.pad(np.cumsum(terms[:, :0:-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
+def _entries(matrix: csr_array, lower: Ints, upper: Ints, sizes: Ints) -> tuple[Ints, Ints]:
+    """Where each layer's entries begin, and a row of seven numbers for each entry.
+
+    They are its row's slot in the state and its coefficient; the activities after it between which
+    some completion meets the row, and between which all do; and the state of the latter.
+    """
+    lengths, last = np.diff(matrix.indptr), matrix.indptr[1:] - 1
+    row, reach = (
+        np.repeat(np.arange(len(lower)), lengths),
+        matrix.data * (sizes[matrix.indices] - 1),
+    )
+    falls, rises = np.cumsum(np.minimum(reach, 0)), np.cumsum(np.maximum(reach, 0))
+    least, most = falls[last][row] - falls, rises[last][row] - rises  # of what is still to come
+    slot = _slots(matrix.indices[matrix.indptr[:-1]], matrix.indices[last])[row]
+    lower, upper = lower[row], upper[row]
+    safe = lower - least
+    safe[last] = 0  # the next row in this slot starts from here
+    columns = slot, matrix.data, lower - most, upper - least, lower - least, upper - most, safe
+    by_layer = np.argsort(matrix.indices, kind="stable")
+    first = np.searchsorted(matrix.indices[by_layer], np.arange(len(sizes) + 1))
+    return first, np.column_stack(columns)[by_layer]
 
 
-def _reduce(layers: list[Ints]) -> list[Ints]:
-    """Bottom up: merge the nodes that have the same completions, and those that have none."""
-    renamed, reduced = np.array([0, 1]), []  # in the layer below; the last entry is its dead end
-    for children in reversed(layers):
-        dead, nodes = renamed[-1], renamed[children].T
-        alive = (nodes != dead).any(axis=1)
-        kept, numbers = _distinct(nodes[alive])
-        renamed = np.full(len(nodes) + 1, len(kept))
-        renamed[:-1][alive] = numbers
-        reduced.append(np.vstack([kept, np.full(len(children), dead)]).T.copy())
-    return reduced[::-1]
-
-
-def _distinct(rows: Floats) -> tuple[Floats, Ints]:
-    """The distinct rows, and each row's place among them. Faster than `np.unique` with an axis."""
-    digests = (rows * np.sqrt(np.arange(rows.shape[1]) + np.pi)).sum(axis=1)
-    order = np.argsort(digests, kind="stable")  # a collision only leaves two equal rows unmerged
-    rows, is_new, places = rows[order], np.ones(len(rows), dtype=bool), np.empty_like(order)
-    is_new[1:] = (rows[1:] != rows[:-1]).any(axis=1)
-    places[order] = np.cumsum(is_new) - 1
-    return rows[is_new], places
+def _slots(first: Ints, last: Ints) -> Ints:
+    """A slot from 1 on for each row, which it shares only with rows that are not open with it."""
+    slots, vacant, count = [0] * len(first), list[int](), 0
+    for event in np.argsort(np.append(first, last), kind="stable").tolist():
+        if event >= len(first):
+            vacant.append(slots[event - len(first)])
+        else:
+            count += not vacant
+            slots[event] = vacant.pop() if vacant else count
+    return np.array(slots, dtype=np.int64)
