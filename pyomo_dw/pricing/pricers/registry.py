@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Ints
 from pyomo_dw.pricing.batch import Batch
+from pyomo_dw.pricing.pricers.commitment.pricer import Commitment
 from pyomo_dw.pricing.pricers.diagrams.enumeration import Enumeration
 from pyomo_dw.pricing.pricers.diagrams.pricer import Diagrams
 from pyomo_dw.pricing.pricers.flows.paths import Paths
@@ -29,6 +30,7 @@ BATCHES: tuple[Callable[[list[Block], Layout, Clock, Ints], Batch], ...] = (
     LotSizing,
     Paths,
     Diagrams,
+    Commitment,
     SmallBlocks,
     Relaxations,
 )
