@@ -14,8 +14,8 @@ import numpy as np
 from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.highs.solver import SolverFailure
 from pyomo_dw.master.column_generation import UnboundedRelaxation
-from pyomo_dw.model.problem import Floats, Problem
-from pyomo_dw.presolve.scaling import scale
+from pyomo_dw.model.problem import Floats, Ints, Problem
+from pyomo_dw.presolve.reduced import Reduced
 from pyomo_dw.resolve.memory import Memory, Recollection
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.duals import lp_duals
@@ -23,6 +23,7 @@ from pyomo_dw.search.methods.lagrangian import lagrangian
 from pyomo_dw.search.methods.monolithic import METHOD as MONOLITHIC
 from pyomo_dw.search.methods.monolithic import Monolithic
 from pyomo_dw.search.methods.price_and_branch import price_and_branch
+from pyomo_dw.search.preparation import prepare, presolved_split
 from pyomo_dw.search.progress import ROUNDING, Progress
 from pyomo_dw.search.race.highs_side import HighsSide
 from pyomo_dw.search.race.referee import Race
@@ -30,7 +31,7 @@ from pyomo_dw.search.result import Listener, Result, Status
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.search.starts import add_columns, complete_start
 from pyomo_dw.search.tree import branch_and_price
-from pyomo_dw.structure.split import Split, single_block
+from pyomo_dw.structure.split import MASTER, Split, single_block
 from pyomo_dw.threads import Pool
 
 # Each returns OPTIMAL for "ran its course"; whether that proved anything is read off the gap.
@@ -56,11 +57,16 @@ def solve(
     `find_split` is called at most once, in a worker thread. `start` is a first incumbent, NaN
     where unknown. `columns` are (block, values of all the problem's columns) to begin with.
     """
-    run = _Run(problem, find_split, settings, clock, listener or Listener(), columns, memory)
+    reduced = Reduced.untouched(problem)
+
+    def run() -> Result:
+        arguments = find_split, settings, clock, listener or Listener(), columns, memory
+        return _Run(reduced, *arguments).result(start)
+
     interrupted = False
     # The caller's thread only waits: HiGHS keeps per-thread state, and Ctrl-C arrives here.
     with Pool(1, "dw-solve") as worker:
-        future = worker.submit(run.result, start)
+        future = worker.submit(run)
         while not future.done():
             try:
                 if clock.expired():
@@ -82,25 +88,27 @@ def pricer_names(problem: Problem, split: Split, settings: Settings) -> list[str
     """Per block, the pricer that a solve would give it."""
 
     def find() -> list[str]:
-        run = _Run(problem, lambda _: split, settings, Clock(), Listener())
-        with closing(Context("", split, run._progress, settings, run._clock)) as context:
-            return _pricers(context)
+        run = _Run(Reduced.untouched(problem), lambda _: split, settings, Clock(), Listener())
+        own, blocks = presolved_split(run._presolved, split)
+        with closing(Context("", own, run._progress, settings, run._clock)) as context:
+            return _pricers(context, blocks)
 
     with Pool(1) as worker:
         return worker.submit(find).result()
 
 
-def _pricers(context: Context) -> list[str]:
-    pricers = np.full(context.form.n_blocks, "", dtype=object)
+def _pricers(context: Context, blocks: Ints) -> list[str]:
+    """Per block of the user's split; `blocks` are their numbers after presolve."""
+    pricers = np.full(context.form.n_blocks + 1, "presolve", dtype=object)
     for group, name in zip(context.form.groups, context.pricing.names(), strict=True):
         pricers[group.blocks] = name
-    return pricers.tolist()
+    return pricers[blocks].tolist()
 
 
 class _Run:
     def __init__(
         self,
-        problem: Problem,
+        reduced: Reduced,
         find_split: Callable[[Clock], Split | None],
         settings: Settings,
         clock: Clock,
@@ -108,16 +116,18 @@ class _Run:
         columns: Sequence[tuple[int, Floats]] = (),
         memory: Memory | None = None,
     ) -> None:
-        self._problem, self._scaling = scale(problem)
+        self._timings: dict[str, float] = {}
+        self._presolved, self._known = prepare(reduced, settings, clock)
+        self._problem, self._scaling = self._presolved.problem, self._presolved.scaling
+        self._blocks: Ints = np.zeros(0, dtype=int)  # per block of the user's split: its number
         self._find_split, self._settings, self._clock = find_split, settings, clock
         self._columns, self._memory = columns, memory
-        self._progress = Progress(self._problem, self._scaling.cost, settings, clock, listener)
+        self._progress = Progress(self._presolved, settings, clock, listener)
         self._context: Context | None = None
         self._earlier: Recollection | None = None
         self._duals: Floats | None = None
-        self._timings: dict[str, float] = {}
         self._method = settings.method
-        if self._method == "auto" and (settings.pricers or problem.nonlinear):
+        if self._method == "auto" and (settings.pricers or self._problem.nonlinear):
             self._method = "branch_and_price"  # HiGHS alone cannot use the user's pricers
 
     def result(self, start: Floats | None) -> Result:
@@ -138,7 +148,7 @@ class _Run:
         elif status in (Status.OPTIMAL, Status.UNPROVED):
             status = Status.TIME_LIMIT if self._clock.expired() else Status.UNPROVED
         if self._memory is not None:
-            self._memory.store(progress, self._context, self._scaling)
+            self._memory.store(progress, self._context)
         return self._summary(status)
 
     def _search(self, start: Floats | None) -> Status:
@@ -148,10 +158,13 @@ class _Run:
                 progress.offer(np.zeros(0), self._method)
             progress.raise_bound(math.inf, MONOLITHIC if self._method == "auto" else self._method)
             return Status.OPTIMAL
-        self._earlier = earlier = self._memory.recall(problem) if self._memory else None
+        presolved, memory = self._presolved, self._memory
+        self._earlier = earlier = memory.recall(presolved.original) if memory else None
         for values in (start, earlier.incumbent() if earlier else None):
             if values is not None:
-                complete_start(progress, values, self._clock)
+                complete_start(progress, presolved.values(values), self._clock)
+        if self._known is not None:
+            complete_start(progress, presolved.values(self._known), self._clock, MONOLITHIC)
         if self._method == "auto":
             return self._race()
         if self._method != MONOLITHIC:
@@ -190,14 +203,16 @@ class _Run:
         if split is None:
             progress.note("No useful block structure was found, so HiGHS solves the model alone.")
             return Status.UNPROVED
+        split, self._blocks = presolved_split(self._presolved, split)
         with self._timed("reformulation"):
             context = self._context = Context(method, split, progress, self._settings, clock)
         with closing(context):
-            add_columns(context, self._columns)
+            left = ((self._blocks[block], x) for block, x in self._columns)
+            add_columns(context, [(k, self._presolved.values(x)) for k, x in left if k >= 0])
             if self._earlier is not None:
-                self._earlier.restore(context, self._scaling)
+                self._earlier.restore(context)
             if memory is not None:
-                context.on_record = lambda: memory.keep_up(context, self._scaling)
+                context.on_record = lambda: memory.keep_up(context)
             return _DECOMPOSITIONS[method](context)
 
     def _split(self, clock: Clock) -> Split | None:
@@ -209,12 +224,12 @@ class _Run:
 
     def _unbounded_or_infeasible(self) -> Result:
         """With an unbounded relaxation, any feasible point makes the problem unbounded."""
-        progress, problem = self._progress, self._problem
+        progress, problem = self._progress, self._presolved.original
         status = Status.UNBOUNDED
         if progress.x is None:
             method = "branch_and_price" if self._method in _DECOMPOSITIONS else MONOLITHIC
             settings = replace(self._settings, method=method)
-            aimless = replace(problem, cost=np.zeros(problem.n_cols), offset=0.0)
+            aimless = Reduced.untouched(replace(problem, cost=np.zeros(problem.n_cols), offset=0.0))
             check = _Run(aimless, lambda _: progress.split, settings, self._clock, Listener())
             found = check.result(None)
             status = Status.UNBOUNDED if found.x is not None else found.status
@@ -240,7 +255,7 @@ class _Run:
         result = Result(
             status,
             method,
-            progress.x,
+            None if progress.x is None else self._presolved.users_values(progress.x),
             progress.objective / scaling.cost,
             min(progress.bound, progress.objective) / scaling.cost,
             split=progress.split,
@@ -251,13 +266,16 @@ class _Run:
             finder="" if progress.x is None else progress.finder,
             prover=progress.prover,
         )
+        if status is Status.UNPROVED and self._method in ("auto", "branch_and_price", MONOLITHIC):
+            doubtful = self._presolved.rows[progress.doubtful_rows]
+            result.undecided_rows = np.union1d(doubtful, progress.broken_rows).tolist()
         duals = self._duals
         if context is not None:
             self._add_decomposition(result, context)
             wanted = self._settings.duals and progress.is_lp and status is Status.OPTIMAL
             duals = lp_duals(context) if wanted and duals is None else duals
         if duals is not None:
-            result.prices = result.duals = duals * scaling.rows / scaling.cost
+            result.prices = result.duals = self._presolved.users_prices(duals)
         return result
 
     def _add_decomposition(self, result: Result, context: Context) -> None:
@@ -265,17 +283,20 @@ class _Run:
         result.root_bound = min(context.root_bound / scaling.cost, result.bound)
         result.rounds, result.columns = context.generation.rounds, len(context.master.pool)
         result.timings.update(pricing=context.pricing.wall_seconds, master=context.master.seconds)
-        result.block_seconds = np.zeros(form.n_blocks)
+        result.block_seconds = np.zeros(form.n_blocks + 1)
         for group, seconds in zip(form.groups, context.pricing.seconds, strict=True):
             result.block_seconds[group.blocks] = seconds / len(group.blocks)
-        result.pricers = _pricers(context)
+        result.block_seconds = result.block_seconds[self._blocks]
+        result.pricers = _pricers(context, self._blocks)
         if context.centre is not None and result.status not in (
             Status.INFEASIBLE,
             Status.UNBOUNDED,
         ):
             prices = np.zeros(form.problem.n_rows)
             prices[form.linking_rows] = context.centre.prices
-            result.prices = prices[: len(scaling.rows)] * scaling.rows / scaling.cost
+            assert result.split is not None
+            linking = result.split.row_block == MASTER
+            result.prices = self._presolved.users_prices(prices[: len(scaling.rows)], linking)
 
 
 def _has_contradiction(problem: Problem) -> bool:

@@ -16,7 +16,9 @@ Ints = NDArray[Any]  # of any width: SciPy's indices have 32 bits or 64
 Bools = NDArray[np.bool_]
 
 TOLERANCE = 1e-6  # on rows, bounds and integrality
-_ROUNDING = 1e-9  # allowance for cancellation, relative to the sum of a row's absolute terms
+# Allowances relative to a row's terms. A continuous value comes out of an LP. A whole one is
+# exact, so that a big M or a large weight earns no more than its own last digit.
+_COMPUTED, _EXACT = 1e-11, 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,20 +61,27 @@ class Problem:
     def objective(self, x: Floats) -> float:
         return float((self.cost * x).sum()) + self.offset  # `@` would wake BLAS's threads
 
-    def is_feasible(self, x: Floats) -> bool:
+    def is_feasible(self, x: Floats, tolerance: float = TOLERANCE) -> bool:
         """Whether `x` meets every bound, integrality condition and row."""
         if not np.isfinite(x).all():
             return False
-        slack = TOLERANCE + _ROUNDING * np.abs(x)
+        slack = tolerance + _COMPUTED * np.abs(x)
         if (x < self.lower - slack).any() or (x > self.upper + slack).any():
             return False
         if (np.abs(x - np.round(x))[self.integer] > TOLERANCE).any():
             return False
-        activity = self.matrix @ x
-        slack = TOLERANCE + _ROUNDING * (self._magnitudes @ np.abs(x))
-        if (activity < self.row_lower - slack).any() or (activity > self.row_upper + slack).any():
+        if len(self.broken_rows(x, tolerance)):
             return False
         return self.nonlinear is None or self.nonlinear.satisfied(x)
+
+    def broken_rows(self, x: Floats, tolerance: float = TOLERANCE) -> Ints:
+        activity = self.matrix @ x
+        excess = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        rows = np.flatnonzero(excess > tolerance)
+        if not len(rows):
+            return rows
+        noise = self._magnitudes @ (np.abs(x) * np.where(self.integer, _EXACT, _COMPUTED))
+        return rows[excess[rows] > tolerance + noise[rows]]
 
     def restrict(self, rows: Ints, cols: Ints) -> Problem:
         """The linear problem on these rows and columns alone, in the order given."""

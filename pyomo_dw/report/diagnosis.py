@@ -11,6 +11,7 @@ from scipy.sparse import csr_array, hstack
 from pyomo_dw.clock import Clock
 from pyomo_dw.highs.solver import LEAN_MIP, Outcome, Solver, SolverFailure
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints, Problem
+from pyomo_dw.presolve.magnitudes import magnitudes
 from pyomo_dw.presolve.scaling import scale
 from pyomo_dw.runtime import in_worker
 from pyomo_dw.structure.copies import copy_linking_variables
@@ -41,7 +42,7 @@ class Diagnosis:
 
 def diagnose(problem: Problem, split: Split | None, clock: Clock) -> Diagnosis:
     """Explain an infeasible problem, in a few seconds at most. Nonlinear rows are left out."""
-    scaled, scaling = scale(problem)
+    scaled, scaling = scale(problem, magnitudes(problem), rounds=False)
     cols = np.flatnonzero(scaled.lower > scaled.upper + TOLERANCE)
     rows = np.flatnonzero(scaled.row_lower > scaled.row_upper + TOLERANCE)
     if len(cols) or len(rows):

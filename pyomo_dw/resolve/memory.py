@@ -20,10 +20,10 @@ from scipy.sparse import csr_array
 from pyomo_dw.errors import InputError
 from pyomo_dw.master.dual_bound import Certificate, MasterRows
 from pyomo_dw.model.problem import Floats, Ints, Problem
-from pyomo_dw.presolve.scaling import Scaling
 from pyomo_dw.resolve import state as states
 from pyomo_dw.resolve.state import Names, State
 from pyomo_dw.search.context import Context
+from pyomo_dw.search.preparation import presolved_split
 from pyomo_dw.search.progress import Progress
 from pyomo_dw.search.starts import add_checked
 from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
@@ -81,20 +81,21 @@ class Memory:
 
     # During and after it
 
-    def store(self, progress: Progress, context: Context | None, scaling: Scaling) -> None:
-        problem, split, nothing = progress.problem, progress.split, np.zeros(0, dtype=np.int64)
+    def store(self, progress: Progress, context: Context | None) -> None:
+        presolved, split, nothing = progress.presolved, progress.split, np.zeros(0, dtype=np.int64)
+        problem = presolved.original
         if split is None and progress.x is None and self._state is not None:
             return  # stopped before it learned anything
         blocks, columns = nothing, csr_array((0, problem.n_cols))
         priced: tuple[Ints, Floats, Ints, Floats] = nothing, np.zeros((0, 0)), nothing, np.zeros(0)
         if context is not None and context.centre is not None and problem.nonlinear is None:
             blocks, columns = _best_columns(context, context.centre)
-            priced = _pricing_rounds(context, context.centre, scaling)
+            priced = _pricing_rounds(context, context.centre)
         self._state = State(
             np.array(problem.matrix.shape),
             _pattern(problem) * self._reuse_split,
             nothing if split is None else split.row_block,
-            np.zeros(0) if progress.x is None else progress.x,
+            np.zeros(0) if progress.x is None else presolved.users_values(progress.x),
             blocks,
             columns.indptr,
             columns.indices,
@@ -109,12 +110,12 @@ class Memory:
                 progress.note(str(error))
         self._saved_at = time.perf_counter()
 
-    def keep_up(self, context: Context, scaling: Scaling) -> None:
+    def keep_up(self, context: Context) -> None:
         if (
             self.checkpoint is not None
             and time.perf_counter() > self._saved_at + _CHECKPOINT_INTERVAL
         ):
-            self.store(context.progress, context, scaling)
+            self.store(context.progress, context)
 
 
 class Recollection:
@@ -148,11 +149,11 @@ class Recollection:
         row_block = np.unique(np.append(row_block, MASTER), return_inverse=True)[1][:-1] - 1
         return Split(row_block, column_blocks(problem, row_block))
 
-    def restore(self, context: Context, scaling: Scaling) -> None:
+    def restore(self, context: Context) -> None:
         """Give the root the columns that still fit, and the best prices with their bounds."""
         if len(self._state.row_block) and self._problem.nonlinear is None:
             self._restore_columns(context)
-            self._restore_prices(context, scaling)
+            self._restore_prices(context)
 
     def _restore_columns(self, context: Context) -> None:
         state, form = self._state, context.form
@@ -160,24 +161,27 @@ class Recollection:
         known = self._rows >= 0
         pairs = state.row_block[self._rows[known]], context.progress.split.row_block[known]
         successor = {old: new for old, new in zip(*pairs, strict=True) if old >= 0 and new >= 0}
+        presolved = context.progress.presolved
+        blocks = presolved_split(presolved, context.progress.split).blocks
+        resting = np.clip(0.0, presolved.problem.lower, presolved.problem.upper)
         columns, points = state.columns, []
         for old, new in successor.items():
             context.clock.check()
-            group, cols = form.places[new]
-            mine, there = columns[state.column_block == old], self._cols[cols]
-            values = mine[:, np.maximum(there, 0)].toarray()
-            values[:, there < 0] = np.clip(0.0, self._problem.lower, self._problem.upper)[
-                cols[there < 0]
-            ]
+            if blocks[new] < 0:
+                continue
+            group, cols = form.places[blocks[new]]
+            mine, there = columns[state.column_block == old], self._cols[presolved.cols[cols]]
+            values = mine[:, np.maximum(there, 0)].toarray() / presolved.scaling.cols[cols]
+            values[:, there < 0] = resting[cols[there < 0]]
             points += [(group, x) for x in values]
         add_checked(context, points)
 
-    def _restore_prices(self, context: Context, scaling: Scaling) -> None:
+    def _restore_prices(self, context: Context) -> None:
         state, form, rows = self._state, context.form, context.master.rows
-        ties = state.shape[0] + np.arange(form.problem.n_rows - len(self._rows))
+        ties = state.shape[0] + np.arange(form.problem.n_rows - context.progress.problem.n_rows)
         place = {row: k for k, row in enumerate(state.priced_rows.tolist())}
         where = [
-            place.get(row, -1) for row in np.append(self._rows, ties)[form.linking_rows].tolist()
+            place.get(row, -1) for row in np.append(self._rows, ties)[_users_rows(context)].tolist()
         ]
         if -1 in where and where.count(-1) > max(2, _MOST_CHANGED * len(where)):
             return
@@ -185,7 +189,7 @@ class Recollection:
         digests, certificates = _block_digests(context), []
         for stored in state.prices:
             context.clock.check()
-            prices = rows.clip(np.append(stored, 0.0)[where] / _price_units(context, scaling))
+            prices = rows.clip(np.append(stored, 0.0)[where] / _price_units(context))
             reduced = rows.reduced_costs(prices)
             bounds = np.array(
                 [proved.get(key, -np.inf) for key in _keys(context, digests, reduced)]
@@ -209,16 +213,17 @@ def _best_columns(context: Context, centre: Certificate) -> tuple[Ints, csr_arra
     most = 300 + _COLUMNS_PER_ROW * (len(centre.prices) + len(least))
     ids = ids[np.argsort(values - least[pool.group[ids]], kind="stable")[:most]]
     columns, blocks = pool.columns(ids), np.array([block.index for block in form.blocks])
-    arrays = columns.data, form.source[form.original][columns.indices], columns.indptr
-    return blocks[pool.group[ids]], csr_array(
-        arrays, shape=(len(ids), context.progress.problem.n_cols)
-    )
+    presolved, split = context.progress.presolved, context.progress.split
+    assert split is not None
+    users_blocks = np.flatnonzero(presolved_split(presolved, split).blocks >= 0)[blocks]
+    cols = form.source[form.original][columns.indices]
+    arrays = columns.data * presolved.scaling.cols[cols], presolved.cols[cols], columns.indptr
+    shape = len(ids), presolved.original.n_cols
+    return users_blocks[pool.group[ids]], csr_array(arrays, shape=shape)
 
 
-def _pricing_rounds(
-    context: Context, centre: Certificate, scaling: Scaling
-) -> tuple[Ints, Floats, Ints, Floats]:
-    form, rows, digests = context.form, MasterRows(context.form), _block_digests(context)
+def _pricing_rounds(context: Context, centre: Certificate) -> tuple[Ints, Floats, Ints, Floats]:
+    rows, digests = MasterRows(context.form), _block_digests(context)
     rounds = sorted(
         context.generation.root_certificates, key=lambda certificate: -certificate.value
     )
@@ -235,11 +240,19 @@ def _pricing_rounds(
         np.array(list(proved), dtype=np.int64),
         np.array(list(proved.values()), dtype=float),
     )
-    return form.linking_rows, prices * _price_units(context, scaling), keys, bounds
+    return _users_rows(context), prices * _price_units(context), keys, bounds
 
 
-def _price_units(context: Context, scaling: Scaling) -> Floats:
+def _users_rows(context: Context) -> Ints:
+    """Per linking row: its number in the user's problem, after whose rows come copies' ties."""
+    presolved = context.progress.presolved
+    ties = np.arange(context.form.problem.n_rows - len(presolved.rows))
+    return np.append(presolved.rows, presolved.original.n_rows + ties)[context.form.linking_rows]
+
+
+def _price_units(context: Context) -> Floats:
     """Per linking row: the user's price for a scaled price of one."""
+    scaling = context.progress.presolved.scaling
     rows = np.append(scaling.rows, np.ones(context.form.problem.n_rows - len(scaling.rows)))
     return rows[context.form.linking_rows] / scaling.cost
 

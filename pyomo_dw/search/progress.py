@@ -4,12 +4,20 @@ from __future__ import annotations
 
 import math
 import threading
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
-from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import TOLERANCE, Floats, Problem
+from pyomo_dw.clock import Clock, Stopped
+from pyomo_dw.highs.solver import Outcome, Solver, SolverFailure
+from pyomo_dw.model.problem import Floats, Ints
+from pyomo_dw.presolve.big_m import leaky_rows
+from pyomo_dw.presolve.digits import heavy_rows
+from pyomo_dw.presolve.presolved import Presolved
 from pyomo_dw.pricing.pricers.packing.recognition import common_step
+from pyomo_dw.runtime import in_worker
+from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.result import Listener, Step, relative_gap
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.structure.split import Split
@@ -19,17 +27,14 @@ ROUNDING = 1e-6  # relative: what the solvers' own tolerances may leave of a gap
 
 
 class Progress:
-    """Thread-safe. Values are those of the scaled problem; the history's are the caller's."""
+    """Thread-safe. Values are those of the presolved problem; the history's are the caller's."""
 
     def __init__(
-        self,
-        problem: Problem,
-        cost_scale: float,
-        settings: Settings,
-        clock: Clock,
-        listener: Listener,
+        self, presolved: Presolved, settings: Settings, clock: Clock, listener: Listener
     ) -> None:
-        self.problem, self.cost_scale = problem, cost_scale
+        problem, cost_scale = presolved.problem, presolved.scaling.cost
+        self.presolved, self.problem, self.cost_scale = presolved, problem, cost_scale
+        self._settings = settings
         self._clock, self._listener, self._lock = clock, listener, threading.RLock()
         self.is_lp = not problem.integer.any() and problem.nonlinear is None
         self.rel_gap = min(settings.rel_gap, _EXACT) if self.is_lp else settings.rel_gap
@@ -43,7 +48,9 @@ class Progress:
         self.finder = self.prover = ""  # the methods that the two came from
         self.objectives: dict[str, float] = {}  # the best of each method
         self.bounds: dict[str, float] = {}
-        self.split: Split | None = None
+        self.refuted: set[str] = set()  # methods whose bound a solution has beaten
+        self.broken_rows: Ints = np.zeros(0, dtype=int)  # the user's, by the last near miss
+        self.split: Split | None = None  # of the user's problem
         self.is_announced = False  # whether the search for a split has ended
         self.rounds = self.nodes = self.columns = 0
         self.history: list[Step] = []
@@ -53,27 +60,89 @@ class Progress:
         """Make `x` the incumbent if it is better. Returns whether it is feasible."""
         problem = self.problem
         rounded = np.where(problem.integer, np.round(x), x)
-        if np.abs(rounded - x).max(initial=0.0) > 10 * TOLERANCE:
+        if np.abs(rounded - x).max(initial=0.0) > 10 * self._settings.integrality_tol:
             return False
-        clipped = np.clip(rounded, problem.lower, problem.upper) + 0.0
-        feasible = next((y for y in (clipped, rounded) if problem.is_feasible(y)), None)
-        if feasible is None:
+        point = self._checked(np.clip(rounded, problem.lower, problem.upper) + 0.0, rounded)
+        if point is None:
             return False
-        value = problem.objective(feasible)
+        value = problem.objective(point)
         with self._lock:
             self.objectives[method] = min(value, self.objectives.get(method, math.inf))
             if value < self.objective - 1e-12 * abs(value):
-                self.x, self.objective, self.finder = feasible, value, method
+                self.x, self.objective, self.finder = point, value, method
+                self._drop_refuted_bounds()
                 self.record(method)
         return True
+
+    def _checked(self, clipped: Floats, rounded: Floats) -> Floats | None:
+        """The point if it holds both as scaled and in the user's units, or one mended so."""
+        problem, tolerance = self.problem, self._settings.feasibility_tol
+        # What is within the solvers' own tolerances is worth mending, however strict the user is.
+        loose = max(tolerance, Settings.feasibility_tol)
+        point = next((x for x in (clipped, rounded) if problem.is_feasible(x, loose)), None)
+        if point is None or problem.objective(point) >= self.objective or self._holds(point):
+            return point
+        if problem.nonlinear is None:
+            with suppress(SolverFailure, Stopped):  # off this thread, which may be inside HiGHS
+                mended = in_worker(
+                    lambda: Completion(problem).complete(rounded, self._solve_finely)
+                )
+                if (
+                    mended is not None
+                    and problem.is_feasible(mended, loose)
+                    and self._holds(mended)
+                ):
+                    return mended
+        return None
+
+    def _holds(self, x: Floats) -> bool:
+        original, tolerance = self.presolved.original, self._settings.feasibility_tol
+        users = self.presolved.users_values(x)
+        if original.is_feasible(users, tolerance):
+            return True
+        self.broken_rows = original.broken_rows(users, tolerance)
+        return False
+
+    def _solve_finely(self, solver: Solver) -> Outcome:
+        solver.set(primal_feasibility_tolerance=1e-10)
+        return solver.run(self._clock)
 
     def raise_bound(self, bound: float, method: str) -> None:
         """Take a proved bound on all solutions that are better than the incumbent."""
         with self._lock:
+            if method in self.refuted:
+                return
             bound = min(self.round_up(bound), self.objective)
             self.bounds[method] = max(bound, self.bounds.get(method, -math.inf))
             if bound > self.bound:
                 self.bound, self.prover = bound, method
+
+    def contradicts(self, bound: float) -> bool:
+        """Whether the incumbent beats this bound by more than tolerances explain."""
+        share = 10 * max(self._settings.feasibility_tol, Settings.feasibility_tol)
+        return bound > self.objective + share * (1.0 + abs(self.objective))
+
+    def _drop_refuted_bounds(self) -> None:
+        """A method whose arithmetic has failed once proves nothing more."""
+        wrong = {method for method, bound in self.bounds.items() if self.contradicts(bound)}
+        if wrong:
+            self.refuted |= wrong
+            self.bounds = {name: bound for name, bound in self.bounds.items() if name not in wrong}
+            self.bound, self.prover = max(
+                ((bound, name) for name, bound in self.bounds.items()), default=(-math.inf, "")
+            )
+            highest = self.bound / self.cost_scale
+            self.history[:] = [
+                step._replace(bound=highest, gap=relative_gap(step.objective, highest))
+                if step.bound > highest
+                else step
+                for step in self.history
+            ]
+
+    @cached_property
+    def doubtful_rows(self) -> Ints:
+        """The presolved problem's rows with numbers so far apart that HiGHS needs watching."""
+        return np.union1d(leaky_rows(self.problem, self.presolved.sizes), heavy_rows(self.problem))
 
     def record(self, method: str) -> None:
         with self._lock:

@@ -69,6 +69,7 @@ class Result:
     finder: str = ""  # the method that found `x`, or "start"; empty without a solution
     prover: str = ""  # the method that proved `bound`; empty without one
     pricers: list[str] = field(default_factory=list)  # per block of `split`, if pricing began
+    undecided_rows: list[int] = field(default_factory=list)  # why floating point left a gap
 
 
 def relative_gap(objective: float, bound: float) -> float:

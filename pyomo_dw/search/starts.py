@@ -14,15 +14,14 @@ from pyomo_dw.search.context import Context
 from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.progress import Progress
 
-SOURCE = "start"
 _NODES, _MOST_OPEN = 50, 300
 
 
-def complete_start(progress: Progress, values: Floats, clock: Clock) -> None:
+def complete_start(progress: Progress, values: Floats, clock: Clock, source: str = "start") -> None:
     """Offer the values. Where some are missing or do not fit, keep the integers and repair."""
     problem, given = progress.problem, np.isfinite(values)
     if given.all():
-        progress.offer(values, SOURCE)
+        progress.offer(values, source)
     if problem.nonlinear is not None or not problem.integer.any():
         return
     values = np.clip(
@@ -31,7 +30,7 @@ def complete_start(progress: Progress, values: Floats, clock: Clock) -> None:
     if given[problem.integer].all():
         x = Completion(problem).complete(values, lambda solver: solver.run(clock))
         if x is not None:
-            progress.offer(x, SOURCE)
+            progress.offer(x, source)
         return
     for kept in (given, given & problem.integer):
         few_open = (problem.integer & ~kept).sum() <= _MOST_OPEN or kept.mean() > 0.9
@@ -44,7 +43,7 @@ def complete_start(progress: Progress, values: Floats, clock: Clock) -> None:
                 replace(problem, lower=lower, upper=upper), mip_max_nodes=_NODES, **LEAN_MIP
             )
             solver.run(clock)
-            if (x := solver.values()) is not None and progress.offer(x, SOURCE):
+            if (x := solver.values()) is not None and progress.offer(x, source):
                 return
 
 
