@@ -20,6 +20,8 @@ from pyomo_dw.structure.copies import copy_linking_variables
 from pyomo_dw.structure.identical import Group, identical_groups
 from pyomo_dw.structure.region import Layout, Region
 from pyomo_dw.structure.split import MASTER, Split
+from pyomo_dw.structure.unfolding.blocks import unfold
+from pyomo_dw.structure.unfolding.copies import Copies
 
 _GATED = 5  # integers that hang on a binary, from which deciding it settles much
 
@@ -27,23 +29,39 @@ _GATED = 5  # integers that hang on a binary, from which deciding it settles muc
 class Reformulation:
     """Arrays over the compact variables (see `pricing.region`), and the way back from them.
 
-    `problem` is the given one plus copies of its linking variables, with propagated bounds.
+    `problem` is the given one plus copies of its linking variables, with propagated bounds. The
+    members of an unfolded group share its columns, which hold their sum: see `structure.unfolding`.
     """
 
     def __init__(
-        self, problem: Problem, split: Split, clock: Clock, aggregate: bool, cost_scale: float
+        self,
+        problem: Problem,
+        split: Split,
+        clock: Clock,
+        aggregate: bool,
+        cost_scale: float,
+        unfolds: bool = False,
     ) -> None:
         problem, split, self.source = copy_linking_variables(problem, split)
+        copies: dict[int, Copies] = {}
+        if unfolds:
+            unfolded = unfold(problem, split, clock)
+            problem, split, copies = unfolded.problem, unfolded.split, unfolded.copies
         self.linking_rows = split.linking_rows
         problem, self._orderings = (
-            without_ordering_rows(problem, split) if aggregate else (problem, [])
+            without_ordering_rows(problem, split) if aggregate and not copies else (problem, [])
         )
         row_lower, row_upper = rounded_sides(problem, self.linking_rows)
         problem = replace(problem, row_lower=row_lower, row_upper=row_upper)
         self.demand = DemandRows(problem, self.linking_rows)
-        self.problem = problem = self._propagated(problem)
+        self.problem = problem = problem if copies else self._propagated(problem)
         clock.check()
-        self.groups = _groups(problem, split, aggregate)
+        self.groups = _groups(problem, split, aggregate, copies)
+        self.unfolded = {
+            g: copies[block]
+            for g, group in enumerate(self.groups)
+            if (block := group.blocks[0]) in copies
+        }
         clock.check()
 
         self.master_only = np.flatnonzero(split.col_block == MASTER)
@@ -62,6 +80,7 @@ class Reformulation:
         )
         self.root = Region(layout, problem.lower[self.original], problem.upper[self.original])
         self.n_blocks, self.is_aggregated = split.n_blocks, len(self.groups) < split.n_blocks
+        self.is_unfolded = np.isin(layout.part, list(self.unfolded))  # per compact variable
         self.blocks = self._blocks(split, clock, cost_scale)
         self._propagator = Propagator(self.linking, *self.demand.tight, self.integer)
 
@@ -190,11 +209,23 @@ class Reformulation:
     def compact_points(self, x: Floats) -> tuple[list[Floats], Ints]:
         """A solution of the given problem cut into one point per block, and their groups."""
         full = x[self.source]
-        points = [point for group in self.groups for point in full[group.cols]]
-        return points, np.repeat(self.root.layout.group, self.root.layout.count)
+        points = [
+            self.unfolded[g].divide(full[group.cols[0]]) if g in self.unfolded else full[group.cols]
+            for g, group in enumerate(self.groups)
+        ]
+        groups = np.repeat(self.root.layout.group, [len(own) for own in points])
+        return [point for own in points for point in own], groups
 
 
-def _groups(problem: Problem, split: Split, aggregate: bool) -> list[Group]:
+def _groups(
+    problem: Problem, split: Split, aggregate: bool, copies: dict[int, Copies]
+) -> list[Group]:
+    if copies:
+        counts = [copies[k].count if k in copies else 1 for k in range(split.n_blocks)]
+        return [
+            Group(np.full(count, k), np.broadcast_to(cols, (count, len(cols))))
+            for k, (count, cols) in enumerate(zip(counts, split.block_cols(), strict=True))
+        ]
     if not aggregate:
         return [Group(np.array([k]), cols[None]) for k, cols in enumerate(split.block_cols())]
     # A ray in integer variables cannot be disaggregated among the members of a group.

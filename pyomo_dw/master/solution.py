@@ -80,7 +80,7 @@ class MasterSolution:
 
         A lone block gets its weighted columns. A group's members get one assignment for each whole
         unit of weight, and share the mean of what is left. With `rounding`, every block gets an
-        assignment, the heaviest first.
+        assignment, the heaviest first. An unfolded group gets the sum of its members.
         """
         form, layout = self.form, self.region.layout
         x = np.empty(form.problem.n_cols)
@@ -88,12 +88,27 @@ class MasterSolution:
         x[form.original] = (self.totals / layout.multiplicity)[compact]
         taken = np.zeros(len(form.groups), dtype=int)
         is_grouped = form.root.layout.count[layout.group] > 1
-        for part in np.flatnonzero(is_grouped | rounding).tolist():
+        for group, copies in form.unfolded.items():
+            x[form.groups[group].cols[0]] = copies.merge(*self._copies(group, rounding))
+        is_unfolded = np.isin(layout.group, list(form.unfolded))
+        for part in np.flatnonzero((is_grouped | rounding) & ~is_unfolded).tolist():
             group, count = layout.group[part], layout.count[part]
             members = form.groups[group].cols[taken[group] : taken[group] + count]
             x[members] = self._member_points(part, rounding)
             taken[group] += count
         return x
+
+    def _copies(self, group: int, rounding: bool) -> tuple[Floats, Floats]:
+        """An unfolded group's points and their weights. Whole totals need no rounding."""
+        layout, totals = self.region.layout, self.compact_totals[self.form.integer]
+        chosen = np.flatnonzero(layout.group[self.parts] == group)
+        weights = self.weights[chosen]
+        if rounding and np.abs(totals - np.round(totals)).max() > TOLERANCE:
+            whole = np.floor(weights + 10 * TOLERANCE)
+            missing = round(weights.sum() - whole.sum())
+            whole[np.argsort(whole - weights, kind="stable")[:missing]] += 1
+            weights = whole
+        return dense_rows(self.columns, chosen, layout.span(group)), weights
 
     def _member_points(self, part: int, rounding: bool) -> Floats:
         points, weights = map(np.array, zip(*self.assignments(part), strict=True))

@@ -38,9 +38,12 @@ class _Roughly:
 
 
 def relaxation_prices(form: Reformulation, pricing: Pricing, clock: Clock) -> tuple[Floats, float]:
-    """Prices and a bound. An LP starts from zero, as its relaxation is the problem itself."""
+    """Prices and a bound. An LP starts from zero, as its relaxation is the problem itself.
+
+    So do networks: column generation is the quickest way to solve their relaxation.
+    """
     prices = np.zeros(len(form.row_lower))
-    if not (form.integer.any() and len(prices)):
+    if not (form.integer.any() and len(prices)) or pricing.is_integral:
         return prices, -math.inf
     sizes = [block.problem.matrix.nnz for block in form.blocks]
     suits = len(prices) <= _FEW_ROWS and len(sizes) >= _MANY_BLOCKS and min(sizes) >= _LARGE_BLOCK

@@ -36,8 +36,9 @@ class Context:
     ) -> None:
         self.method, self.progress, self.settings, self.clock = method, progress, settings, clock
         self.split = split  # of `progress.problem`
+        unfolds = self.uses("unfolding") and settings.pricers is None  # they price the user's block
         self.form = form = Reformulation(
-            progress.problem, split, clock, self.uses("aggregation"), progress.cost_scale
+            progress.problem, split, clock, self.uses("aggregation"), progress.cost_scale, unfolds
         )
         self.master = RestrictedMaster(form, clock)
         threads = settings.pricing_threads or settings.threads

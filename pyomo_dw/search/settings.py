@@ -26,6 +26,7 @@ FAST_PATHS = (
     "volume",
     "neighbourhoods",
     "trial",
+    "unfolding",
 )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_dw.master.cuts import rounded_capacity
+from pyomo_dw.master.cuts import mixed_integer_rounding, rounded_capacity
 from pyomo_dw.master.cuts.cut import Separator
 from pyomo_dw.master.dual_bound import stacked
 from pyomo_dw.master.reformulation import Reformulation
@@ -14,7 +14,10 @@ from pyomo_dw.model.problem import Floats
 from pyomo_dw.structure.region import MasterRow
 
 # Each returns None for a model that it cannot help. A new separator is added here.
-SEPARATORS: tuple[Callable[[Reformulation], Separator | None], ...] = (rounded_capacity.separator,)
+SEPARATORS: tuple[Callable[[Reformulation], Separator | None], ...] = (
+    rounded_capacity.separator,
+    mixed_integer_rounding.separator,
+)
 
 _VIOLATION = 1e-3  # in units of a cut's largest coefficient
 _KEPT = 2_000  # the newest cuts; older ones are found again if they matter

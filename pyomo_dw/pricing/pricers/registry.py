@@ -10,6 +10,7 @@ from pyomo_dw.pricing.batch import Batch
 from pyomo_dw.pricing.pricers.commitment.pricer import Commitment
 from pyomo_dw.pricing.pricers.diagrams.enumeration import Enumeration
 from pyomo_dw.pricing.pricers.diagrams.pricer import Diagrams
+from pyomo_dw.pricing.pricers.flows.acyclic import AcyclicPaths
 from pyomo_dw.pricing.pricers.flows.paths import Paths
 from pyomo_dw.pricing.pricers.general.block_tree import TreePricer
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
@@ -28,6 +29,7 @@ BATCHES: tuple[Callable[[list[Block], Layout, Clock, Ints], Batch], ...] = (
     Knapsacks,
     Enumeration,
     LotSizing,
+    AcyclicPaths,
     Paths,
     Diagrams,
     Commitment,

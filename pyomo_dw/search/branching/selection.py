@@ -7,13 +7,19 @@ from collections.abc import Hashable
 
 from pyomo_dw.master.solution import MasterSolution, Optimum
 from pyomo_dw.model.problem import TOLERANCE
-from pyomo_dw.search.branching import continuous, ryan_foster, splitting, variables
+from pyomo_dw.search.branching import continuous, ryan_foster, splitting, variables, windows
 from pyomo_dw.search.branching.candidate import Candidate
 from pyomo_dw.search.context import Context
 from pyomo_dw.structure.region import Region
 
 # The first rule with a candidate branches. `variables` and `splitting` together are complete.
-_RULES = (variables.candidates, ryan_foster.candidates, splitting.candidates, continuous.spatial)
+_RULES = (
+    windows.candidates,
+    variables.candidates,
+    ryan_foster.candidates,
+    splitting.candidates,
+    continuous.spatial,
+)
 _RESOURCE_DEPTH = 40  # branching on continuous quantities alone might never end
 _PROBES = 6
 _PROBE_SHARE = 0.12  # of all work

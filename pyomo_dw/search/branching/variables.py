@@ -16,7 +16,7 @@ def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
     form, totals = primal.form, primal.compact_totals
     grouped = form.root.layout.multiplicity > 1
     # A sum with no cost, such as an item's surplus, can move without the bound noticing.
-    eligible = form.integer & (~grouped | (form.cost != 0))
+    eligible = form.integer & (~grouped | (form.cost != 0) | form.is_unfolded)
     is_fractional = np.abs(totals - np.round(totals)) > tolerance
     for first in (~form.is_second_stage, form.is_setup):
         if (eligible & first & is_fractional).any():
