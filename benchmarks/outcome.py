@@ -27,6 +27,12 @@ class Outcome:
         return self.row["status"] == "crashed"
 
     @property
+    def side(self) -> str:
+        """Who gave our answer. It is both if one side found it and the other proved it."""
+        parts = (self.row.get(key) or self.row.get("method") for key in ("finder", "prover"))
+        return ("decomposition", "both", "HiGHS")[sum(part == "monolithic" for part in parts)]
+
+    @property
     def gap(self) -> float:
         return math.inf if self.wrong else proved_gap(self.row)
 

@@ -12,6 +12,7 @@ from benchmarks.worker import OURS, SOLVERS
 RATIOS = [(ours, peer) for ours in OURS for peer in ("highs", "gcg")]
 LOSS, LOSS_SECONDS = 1.3, 1.0  # a run is behind another if over this factor, plus these seconds
 FAR = 0.02  # a gap at the limit that is too wide to plan with
+_MARKS = {"decomposition": "", "HiGHS": "†", "both": "‡"}
 
 
 def markdown(table: Table) -> str:
@@ -94,14 +95,12 @@ def _column(solver: str, table: Table) -> dict[str, object]:
     runs = [run for run in made if _counts(run, solver)]
     solved, good = [run for run in runs if run.solved], [run.seconds_to_good for run in runs]
     to_good = [run.row["limit"] if t is None else t for run, t in zip(runs, good, strict=True)]
-    by_highs = sum(run.row.get("method") == "monolithic" for run in solved)
+    sides = [str(sum(run.side == side for run in solved)) for side in _MARKS]
     gaps = [min(run.gap, 1.0) for run in runs if not run.solved]
     return {
         f"solved, of {len(table)}": f"{len(solved)}"
         + f" of {len(runs)}" * (len(runs) < len(table)),
-        "finished by decomposition; by HiGHS": (
-            f"{len(solved) - by_highs}; {by_highs}" if solver in OURS else ""
-        ),
+        "finished by decomposition; HiGHS; both": "; ".join(sides) if solver in OURS else "",
         "shifted geometric mean": _mean_time([run.seconds for run in runs]),
         "mean gap of the unsolved": f"{100 * mean(gaps):.3g}%" if gaps else "",
         f"over {FAR:.0%} from the bound": sum(run.gap > FAR for run in runs),
@@ -127,7 +126,7 @@ def _cell(outcome: Outcome | None) -> str:
     if outcome is None:
         return "not run"
     row, good = outcome.row, outcome.seconds_to_good
-    mark = "†" if outcome.solved and row.get("method") == "monolithic" else ""
+    mark = _MARKS[outcome.side] if outcome.solved else ""
     mark += f" ({good:.1f} s)" if good is not None and "incumbents" in row else ""
     return f"{outcome}{mark}" + (f", {row['megabytes']} MB" if row["megabytes"] else "")
 
@@ -175,7 +174,8 @@ def _conditions(table: Table) -> list[str]:
     return [
         f"Cells show the time to the target gap, or else the gap after {rows[0]['limit']:g} s,",
         f"in brackets the time to a solution within {NEAR:.0%} of the best known,",
-        "and the peak memory of all processes. † marks our runs that HiGHS finished.",
+        "and the peak memory of all processes. † marks our runs that HiGHS alone finished,",
+        "and ‡ those where one side found the solution and the other proved the bound.",
         f"Means are shifted by {SHIFT:g} s, and an unsolved run counts as the limit.",
         "In the mean gap, none counts for more than 100%. A peer's crashes are in no mean.",
         f"Seed: {seen('seed') or 'none'}. Threads: {seen('threads')} (GCG uses one).",

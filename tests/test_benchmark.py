@@ -72,7 +72,7 @@ def test_a_peers_crashes_are_counted_apart_and_a_solver_may_skip_a_suite():
     classics, miplib = summary.markdown(table).split("### MIPLIB")
     assert "that of auto: 7.00, on 1 (without the 1 on which gcg crashed)." in classics
     assert "| 2 | 1 of 1 |" in classics and "| 1.00 s | 7.00 s |" in classics
-    assert "by HiGHS** | 1; 1 |" in classics and "| **crashed** | 0 | 1 |" in classics
+    assert "both** | 1; 1; 0 |" in classics and "| **crashed** | 0 | 1 |" in classics
     assert "gcg" not in miplib and "its gap: c (gap 10% against gap 5%)." in miplib
 
 

@@ -186,6 +186,8 @@ def _connect(executor: Any) -> tuple[Any, bool]:
 class RemotePricer:
     """Stands in for a pricer on a worker. If that worker goes, the block is sent to another."""
 
+    name = "a Dask worker"
+
     def __init__(self, cluster: Cluster, block: Block, recipe: Recipe) -> None:
         self._cluster, self._block, self._recipe = cluster, block, recipe
         self._home: tuple[str, Any] | None = None

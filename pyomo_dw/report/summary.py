@@ -207,7 +207,7 @@ def why_highs_finished(result: Result, found: Decomposition | None, sign: int) -
     """Why decomposition did not help, where HiGHS alone gave the answer."""
     if found is not None and split_of(found) is None:
         return [f"Decomposition does not help: {found._origin}."]
-    if result.status is not Status.OPTIMAL:
+    if result.status is not Status.OPTIMAL or result.finder not in ("", *_SIDES):
         return []
     if not math.isfinite(result.root_bound):
         return ["HiGHS finished first, before decomposition had proved any bound."]

@@ -159,6 +159,10 @@ def test_the_report_says_who_did_what():
     assert "found by   HiGHS\nproved by  HiGHS" in str(solver.report)
 
 
+def test_the_users_own_pricer_is_named():
+    assert report_of(plants(), pricing_solver="highs").pricers == ["highs"] * 3
+
+
 def test_prices_show_their_contents():
     prices = report_of(plants()).prices
     assert repr(prices) == str(prices) == "shared  3"

@@ -54,6 +54,7 @@ class FunctionPricer:
         name: str,
         exact: Pricer,
     ) -> None:
+        self.name = "pricing_function"
         self._function, self._exact = function, exact
         self._compiled, self._block, self._name = compiled, block, name
         self._all = [compiled.variables[col] for col in block.cols.tolist()]

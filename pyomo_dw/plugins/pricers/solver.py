@@ -98,6 +98,7 @@ class SolverPricer:
     ) -> None:
         self._problem, self._builtin = block.problem, builtin(block)
         self._model = _BlockModel(backend, block, ())
+        self.name = backend.name
         self._label = f"pricing_solver '{backend.name}' on block '{name}'"
 
     def price(self, request: Request, clock: Clock) -> Priced:
@@ -140,6 +141,7 @@ class NonlinearPricer:
         start: Floats,
         block: Block,
     ) -> None:
+        self.name = backend.name
         self._backend, self._name, self._source = backend, name, source
         self._model, self._start = _BlockModel(backend, block, rows), np.nan_to_num(start)
         self._problem = replace(block.problem, nonlinear=local_rows(rows, block))
