@@ -1,0 +1,24 @@
+"""Whether the Lagrangian tree applies. Its kernels are loaded only if it does."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from pyomo_dw.search.context import Context
+from pyomo_dw.search.lagrangian_tree.recognition import translate
+
+if TYPE_CHECKING:
+    from pyomo_dw.search.lagrangian_tree.search import LagrangianTree
+
+
+def lagrangian_tree(context: Context) -> LagrangianTree | None:
+    """The tree for this reformulation, if all its blocks are 0-1 knapsacks and few are alike."""
+    wanted = context.uses("lagrangian_tree") and context.uses("special_pricers")
+    if not wanted or context.pricing.is_custom or context.progress.is_lp:
+        return None
+    translation = translate(context.form, context.clock)
+    if translation is None:
+        return None
+    from pyomo_dw.search.lagrangian_tree.search import LagrangianTree
+
+    return LagrangianTree(context, translation)

@@ -1,0 +1,83 @@
+"""Kernels that fix the variables whose other value would lift the bound to the cutoff."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_dw.kernels import kernel
+from pyomo_dw.pricing.pricers.packing.knapsack_core import Items
+from pyomo_dw.pricing.pricers.packing.knapsack_losses import flip_losses
+from pyomo_dw.search.lagrangian_tree.arrays import PRICE, ROOM, Model, Node, Subproblem
+from pyomo_dw.search.lagrangian_tree.propagation import propagate
+from pyomo_dw.search.lagrangian_tree.subproblem import TRIAL, evaluate, setup_room
+
+# Lines of `Subproblem.rows`, for what it costs to clear a job: the sum over the blocks that are
+# independent, and the two largest among those that the row over the set-ups couples.
+_SUM, _FIRST, _SECOND = 8, 9, 10
+
+
+@kernel
+def fix(model: Model, node: Node, sub: Subproblem, items: Items, cutoff: float) -> int:
+    """How many variables of the loaded node were fixed; -1 if it holds nothing below the cutoff."""
+    for row in range(len(model.largest)):
+        sub.rows[TRIAL, row] = node.state[PRICE, row]
+    gap = cutoff - evaluate(model, node, sub, items)
+    if gap <= 0.0:
+        return -1
+    blocks, n_items, count = sub.counts[0], sub.counts[1], sub.counts[2]
+    rise, loss, limit = sub.rise, items.loss, 1.01 * gap
+    room = setup_room(model, node)
+    flip_losses(items, n_items, count, room, model.whole[-1], sub.profit[blocks], limit)
+    for k in range(n_items, count):
+        rise[sub.x[k], k], rise[1 - sub.x[k], k] = 0.0, min(loss[k], limit)
+    for b in range(blocks):
+        first, last, setup, block = sub.first[b], sub.first[b + 1], sub.setup[b], sub.block[b]
+        closing, opening = (rise[0, setup], rise[1, setup]) if setup >= 0 else (limit, 0.0)
+        if opening < gap:
+            room = node.state[ROOM, block]
+            flip_losses(
+                items, first, last, room, model.whole[block], sub.profit[b], limit - opening
+            )
+        for k in range(first, last):
+            flip = min(loss[k], limit) if opening < gap else 0.0
+            rise[0, k] = min(flip, closing) if items.take[k] else 0.0
+            rise[1, k] = opening if items.take[k] else opening + flip
+    _add_rivals(model, sub, items)
+
+    fixed = 0
+    for k in range(count):
+        if max(rise[0, k], rise[1, k]) >= gap:
+            if min(rise[0, k], rise[1, k]) >= gap:
+                return -1
+            node.value[sub.variable[k]], sub.queue[fixed] = rise[0, k] >= gap, sub.variable[k]
+            fixed += 1
+    items.steps[0] += 15 * count + 20 * fixed
+    return fixed if propagate(model, node, sub.queue, fixed, np.int64(0), np.int64(0)) else -1
+
+
+@kernel
+def _add_rivals(model: Model, sub: Subproblem, items: Items) -> None:
+    """A variable at one puts the others of its job at zero, and their blocks pay for that too."""
+    rows, rise, n_items, n_jobs = sub.rows, sub.rise, sub.counts[1], model.n_jobs
+    for job in range(n_jobs):
+        rows[_SUM, job] = rows[_FIRST, job] = rows[_SECOND, job] = 0.0
+    for is_counted in (False, True):
+        b = 0
+        for k in range(sub.counts[2]):
+            while k < n_items and k >= sub.first[b + 1]:
+                b += 1
+            job, own, setup = sub.job[k], rise[0, k], sub.setup[b] if k < n_items else k
+            if job >= n_jobs:
+                continue
+            is_coupled = setup >= 0 and items.weight[setup] > 0.0
+            if is_counted and is_coupled:
+                rival = rows[_SECOND if own == rows[_FIRST, job] else _FIRST, job]
+                # The opening is in `rise` already, and may be the same loss as the rival's.
+                rise[1, k] += rows[_SUM, job] + max(rival - rise[1, setup], 0.0)
+            elif is_counted:
+                rise[1, k] += rows[_SUM, job] - own + rows[_FIRST, job]
+            elif is_coupled:
+                rows[_SECOND, job] = max(rows[_SECOND, job], min(own, rows[_FIRST, job]))
+                rows[_FIRST, job] = max(rows[_FIRST, job], own)
+            else:
+                rows[_SUM, job] += own

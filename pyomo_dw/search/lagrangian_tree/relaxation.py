@@ -1,0 +1,99 @@
+"""The kernels as a search uses them: bound a node, fix its variables, make a child."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_dw.kernels import call, stop_flag
+from pyomo_dw.model.problem import Ints
+from pyomo_dw.pricing.pricers.packing.knapsack_core import SECONDS_PER_STEP, allocate
+from pyomo_dw.search.context import Context
+from pyomo_dw.search.lagrangian_tree.arrays import FREE, LOWER, UPPER, Node, allocate_subproblem
+from pyomo_dw.search.lagrangian_tree.ascent import Plan, ascend
+from pyomo_dw.search.lagrangian_tree.fixing import fix
+from pyomo_dw.search.lagrangian_tree.propagation import propagate
+from pyomo_dw.search.lagrangian_tree.recognition import Translation
+from pyomo_dw.search.lagrangian_tree.subproblem import setup_room
+
+_CALL_WORK = 4e-5  # the Python around a kernel
+
+
+class Rejected(Exception):
+    """The problem refuses a solution of the translated model, so the two are not the same."""
+
+
+class Relaxation:
+    """Bounds are those of the whole problem. `sub` describes the node that was bounded last."""
+
+    def __init__(self, context: Context, translation: Translation) -> None:
+        self.context, self.translation, self.model = context, translation, translation.model
+        self.sub, self._items = allocate_subproblem(self.model), allocate(len(self.model.cost))
+        self._clock, self._stop = context.clock, stop_flag(context.clock)
+        self.rounds, self.other_work = 0, 0.0
+        model = self.model
+        costs = np.abs(model.cost[model.cost != 0])
+        self.unit = float(np.median(costs)) if len(costs) else 1.0  # a typical cost
+        # No solution costs this much, so a bound that reaches it proves infeasibility.
+        self.ceiling = translation.most_cost() * (1 + 1e-9) + self.unit + translation.offset
+
+    @property
+    def work(self) -> float:
+        return SECONDS_PER_STEP * int(self._items.steps[0]) + self.other_work
+
+    def cutoff(self) -> float:
+        return min(self.context.progress.cutoff(), self.ceiling)
+
+    def root(self) -> Node | None:
+        """With all that the rows imply; None if that is a contradiction."""
+        node, blocks = self.translation.root.copy(), self.translation.open_blocks
+        node.value[blocks], self.sub.queue[: len(blocks)] = 1, blocks
+        return self._propagated(node, len(blocks), 0, len(self.model.largest))
+
+    def with_values(self, node: Node, variables: Ints, values: Ints | int) -> Node | None:
+        """A child in which those of the variables that are still free take these values."""
+        child, is_free = node.copy(), node.value[variables] == FREE
+        variables = variables[is_free]
+        child.value[variables] = values if np.isscalar(values) else np.asarray(values)[is_free]
+        self.sub.queue[: len(variables)] = variables
+        return self._propagated(child, len(variables), 0, 0)
+
+    def with_side(self, node: Node, row: int, side: float, is_lower: bool) -> Node | None:
+        child = node.copy()
+        child.state[LOWER if is_lower else UPPER, row] = side
+        return self._propagated(child, 0, row, 1)
+
+    def bound(self, node: Node, plan: Plan, enough: float, target: float) -> float:
+        """Improve the node's prices in place, and offer the best solution met on the way."""
+        self._clock.check()
+        offset, progress = self.translation.offset, self.context.progress
+        known = progress.objective - offset
+        arguments = self.model, node, self.sub, self._items, plan, enough - offset, target - offset
+        bound, cost, steps = call(self._clock, ascend, *arguments, known, self._stop)
+        self.other_work, self.rounds = self.other_work + _CALL_WORK, self.rounds + steps
+        if cost < known and not self.context.offer(self.translation.solution(self.sub.found)):
+            raise Rejected
+        # A node without free variables is one point, which was just offered if it is of any use.
+        return bound + offset if self.sub.counts[2] else math.inf
+
+    def fix(self, node: Node, cutoff: float) -> bool:
+        """Narrow the node that was bounded last; says whether anything is left of it."""
+        self.other_work += _CALL_WORK
+        arguments = self.model, node, self.sub, self._items, cutoff - self.translation.offset
+        return bool(call(self._clock, fix, *arguments) >= 0)
+
+    def kept_price(self, node: Node) -> float:
+        """The price at which the set-ups, if free, would meet the row that the subproblem obeys."""
+        model, (n_items, count) = self.model, self.sub.counts[1:3]
+        profits, weights = (a[n_items:count] for a in (self._items.profit, self._items.weight))
+        ratios = profits[weights > 0] / weights[weights > 0] - self.sub.profit[-1]
+        order = np.argsort(-ratios)
+        room = call(self._clock, setup_room, model, node)
+        rate = ratios[order][np.cumsum(weights[weights > 0][order]) > room][:1].sum()
+        return -model.sense * float(rate if model.is_count else max(rate, 0.0))
+
+    def _propagated(self, node: Node, count: int, first_row: int, rows: int) -> Node | None:
+        self.other_work += _CALL_WORK
+        arguments = self.model, node, self.sub.queue, count, first_row, rows
+        return node if call(self._clock, propagate, *arguments) else None

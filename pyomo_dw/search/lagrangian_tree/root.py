@@ -1,0 +1,59 @@
+"""Prices for a root, where no cutoff is near enough to aim the steps at."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_dw.master.dual_bound import Certificate
+from pyomo_dw.search.lagrangian_tree.arrays import PRICE, Node
+from pyomo_dw.search.lagrangian_tree.ascent import Plan
+from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
+
+_ONCE, _LEVEL = Plan(1, 1, math.inf), Plan(50, 8, math.inf)
+_MOST_LEVELS = 80
+_REACHED, _NEARED = 0.7, 0.2  # shares of the way to a level, which double its distance or keep it
+
+
+def first_prices(relaxation: Relaxation, node: Node) -> None:
+    """Those of an earlier solve, or else each job's least cost."""
+    model, translation, centre = relaxation.model, relaxation.translation, relaxation.context.centre
+    if centre is not None:
+        prices = centre.prices[translation.source] / translation.scale
+        node.state[PRICE, : len(prices)] = prices
+    elif model.n_jobs:
+        starts = model.row_start[: model.n_jobs + 1].astype(int)
+        costs = model.cost[model.row_variable[: starts[-1]]]
+        node.state[PRICE, : model.n_jobs] = np.minimum.reduceat(costs, starts[:-1])
+
+
+def climb(relaxation: Relaxation, node: Node, distance: float, precision: float) -> Iterator[float]:
+    """Rising bounds, by aiming at a level whose distance adapts (Goffin and Kiwiel 1999)."""
+    bound = relaxation.bound(node, _ONCE, math.inf, 0.0)
+    yield bound
+    for _ in range(_MOST_LEVELS):
+        if distance < precision or bound >= relaxation.cutoff():
+            return
+        before, enough = bound, min(bound + _REACHED * distance, relaxation.cutoff())
+        bound = max(bound, relaxation.bound(node, _LEVEL, enough, bound + distance))
+        distance *= 2.0 if bound >= enough else 1.0 if bound - before > _NEARED * distance else 0.5
+        yield bound
+
+
+def certificate(relaxation: Relaxation, node: Node) -> Certificate:
+    """The prices of the node that was bounded last, as the LP master and the report read them."""
+    translation, model = relaxation.translation, relaxation.model
+    own = node.state[PRICE, : len(translation.source)].copy()
+    if 0 <= model.kept < len(own):
+        own[model.kept] += relaxation.kept_price(node)
+    prices = np.zeros(len(own))
+    prices[translation.source] = own * translation.scale
+    form = relaxation.context.form
+    prices = np.clip(
+        prices,
+        np.where(np.isfinite(form.row_upper), -np.inf, 0.0),
+        np.where(np.isfinite(form.row_lower), np.inf, 0.0),
+    )
+    return Certificate(prices, np.full(len(form.groups), -np.inf), -math.inf)

@@ -1,0 +1,123 @@
+"""The Lagrangian tree against SCIP, on assignment and location models in many spellings."""
+
+import math
+import os
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+
+from pyomo_dw.search.lagrangian_tree import heuristics, search
+from pyomo_dw.search.result import Status
+from tests.support.block_models import (
+    INF,
+    assemble,
+    assert_solved,
+    assert_sound,
+    oracle,
+    run,
+    split_of,
+)
+
+KINDS = ("assignment", "packing", "location", "median", "own median", "budget", "penalties")
+
+
+def _knapsack(rng, cost, weight, capacity, fixed):
+    """A block, with a set-up variable last if it has a fixed cost."""
+    n = len(cost)
+    matrix, side = weight[None], capacity
+    if fixed is not None:
+        cost, matrix, side = np.append(cost, fixed), np.append(weight, -capacity)[None], 0
+        if rng.random() < 0.5:
+            matrix = np.vstack([matrix, np.c_[np.eye(n), -np.ones(n)]])
+    upper, ones = np.r_[side, np.zeros(len(matrix) - 1)], np.ones(len(cost))
+    return cost, matrix, upper - INF, upper, 0 * ones, ones, ones
+
+
+def model(kind, seed, blocks=None, jobs=None):
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+    m, n = blocks or rng.integers(3, 7), jobs or rng.integers(8, 15)
+    has_setup = kind in ("location", "median", "own median", "budget")
+    has_setup |= kind == "penalties" and seed % 2
+    weight = rng.integers(5, 30, (1 if has_setup else m, n)) * np.ones((m, 1))
+    cost = 35 - weight + rng.integers(0, 20, (m, n)) + (seed % 3 == 1) * rng.random((m, n))
+    weight += (seed % 5 == 4) * rng.random(n)
+    capacity = weight.mean() * n / m * rng.uniform(0.7, 1.1, m) * (2.2 if has_setup else 1)
+    capacity = np.maximum(capacity.round(), 31)
+    fixed = rng.integers(0, 60, m) if has_setup else [None] * m
+    cost = -cost if kind == "packing" else cost
+    parts = [_knapsack(rng, *data) for data in zip(cost, weight, capacity, fixed, strict=True)]
+    if seed % 7 == 6:
+        parts[1] = parts[0]
+    width = n + has_setup
+    linking, opens = np.tile(np.eye(n, width), m), np.tile(np.arange(width) == n, m)
+    lower = np.full(n, -INF if kind == "packing" else 1.0)
+    upper = np.full(n, INF if kind != "packing" and seed % 4 == 3 else 1.0)
+    if kind == "own median":  # a block that opens serves one more job by doing so
+        linking, lower, upper = (
+            np.vstack([linking, opens * (np.arange(m * width) < 2 * width)]),
+            np.r_[lower, 1],
+            np.r_[upper, 1],
+        )
+    extra = []
+    if "median" in kind:
+        count = m // 2 + 1
+        extra.append(
+            (opens, [count, -INF, count - 1, count][seed % 4], [count, INF][seed % 4 == 3])
+        )
+    if kind == "budget":
+        extra.append((opens * rng.integers(3, 9, m * width), -INF, 4 * m))
+    if seed % 3 == 2:
+        entries = rng.integers(-3, 6, m * width) * rng.choice([1, math.pi])
+        extra.append((entries, entries.mean() * n - 9, entries.mean() * n + 2))
+    for row, low, high in extra:
+        linking, lower, upper = np.vstack([linking, row]), np.r_[lower, low], np.r_[upper, high]
+    own = None
+    if kind == "penalties":
+        columns = np.c_[
+            np.eye(len(linking)), -np.eye(len(linking))[-1], rng.integers(0, 2, len(linking))
+        ]
+        size = columns.shape[1]
+        most = np.r_[rng.choice([1, INF], n), np.full(size - n - 1, INF), 3]
+        integer = np.r_[rng.random(n) < 0.5, np.zeros(size - n - 1), 1]
+        integer[:n] = np.where(np.isinf(most[:n]), 0, 1)
+        own = (
+            np.r_[rng.integers(25, 50, size - 1), 200],
+            np.zeros((0, size)),
+            [],
+            [],
+            np.zeros(size),
+            most,
+            integer,
+        )
+        linking = np.hstack([linking, columns])
+    problem, labels = assemble(parts, linking, (lower, upper), own)
+    scale = rng.choice([1, -1, 0.1, 3], problem.n_rows) if seed % 2 else np.ones(problem.n_rows)
+    sides = np.sort([problem.row_lower * scale, problem.row_upper * scale], axis=0)
+    matrix = csr_array(problem.matrix.toarray() * scale[:, None])
+    problem = replace(problem, matrix=matrix, row_lower=sides[0], row_upper=sides[1])
+    rows, cols = rng.permutation(problem.n_rows), rng.permutation(problem.n_cols)
+    return split_of(replace(problem.restrict(rows, cols), offset=seed - 9.5), labels[rows])
+
+
+@pytest.fixture
+def endings(monkeypatch):
+    """What each start of the tree returned."""
+    returned, start = [], search.LagrangianTree.start
+    monkeypatch.setattr(
+        search.LagrangianTree, "start", lambda tree: returned.append(start(tree)) or returned[-1]
+    )
+    return returned
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("PYOMO_DW_SEEDS", "7"))))
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_tree_alone_proves_the_optimum(kind, seed, endings, monkeypatch):
+    monkeypatch.setattr(heuristics, "_HEAD_START", [0.0, INF][seed % 2] - 1)
+    problem, split = model(kind, seed)
+    optimum, off = oracle(problem), [(), (), ("fixing",), (), ("probing",)][seed % 5]
+    result = run(problem, split, disable=frozenset(off))
+    assert_sound(result, problem, optimum)
+    assert_solved(result, optimum)
+    assert endings == [Status.OPTIMAL] or optimum == INF
