@@ -105,7 +105,7 @@ class Branching:
         return variables[chosen], shares[chosen]
 
     def _clusters(self, node: Node, opened: Floats) -> tuple[Ints, Floats]:
-        """Those with a fractional count that their sides leave open; the smallest for each count."""
+        """Those with a fractional count that their sides leave open; the smallest per count."""
         totals, state = (
             np.add.reduceat(opened[self._members], self._starts),
             node.state[:, self._rows],

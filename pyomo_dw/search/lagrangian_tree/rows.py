@@ -56,9 +56,10 @@ class Slacks:
             col, at = int(candidates[k]), entries.indptr[k]
             row, entry = int(entries.indices[at]), float(entries.data[at])
             is_divisible = not problem.integer[col] or (is_whole[row] and abs(entry) == 1)
-            if is_divisible and problem.cost[col] >= 0 and np.isfinite(problem.lower[col]):
-                if problem.cost[col] == 0 or self._never_runs_out(col, row, entry):
-                    self._by_side.setdefault((row, entry > 0), (col, entry))
+            if not is_divisible or problem.cost[col] < 0 or np.isinf(problem.lower[col]):
+                continue
+            if problem.cost[col] == 0 or self._never_runs_out(col, row, entry):
+                self._by_side.setdefault((row, entry > 0), (col, entry))
         self.cols = np.array([col for col, _ in self._by_side.values()], dtype=int)
 
     def _never_runs_out(self, col: int, row: int, entry: float) -> bool:

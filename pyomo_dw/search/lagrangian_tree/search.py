@@ -60,7 +60,7 @@ class LagrangianTree:
         return status
 
     def take_turn(self, other_bound: float) -> Status | None:
-        """Do a share of the work that the LP tree, now at `other_bound`, did since the last turn."""
+        """Work in proportion to what the LP tree, now at `other_bound`, did since last time."""
         relaxation, status = self._relaxation, None
         leads = self._bound >= self._progress.round_up(other_bound) and self._has_risen()
         self._credit += (self._context.work - self._others) * (_LEADING if leads else _TRAILING)

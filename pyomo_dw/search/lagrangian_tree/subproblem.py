@@ -86,7 +86,7 @@ def load(model: Model, node: Node, sub: Subproblem, items: Items) -> None:
 
 @kernel
 def setup_room(model: Model, node: Node) -> float:
-    """The room of the knapsack whose items are the openings or, under a lower side, the closings."""
+    """Of the knapsack whose items are the openings or, under a lower side, the closings."""
     state, row = node.state, model.kept
     if row < 0:
         return 0.0
