@@ -13,8 +13,10 @@ if TYPE_CHECKING:
 
 def lagrangian_tree(context: Context) -> LagrangianTree | None:
     """The tree for this reformulation, if all its blocks are 0-1 knapsacks and few are alike."""
-    wanted = context.uses("lagrangian_tree") and context.uses("special_pricers")
-    if not wanted or context.pricing.is_custom or context.progress.is_lp:
+    # Without aggregation, nothing tells which blocks are alike.
+    wanted = all(map(context.uses, ("lagrangian_tree", "special_pricers", "aggregation")))
+    progress = context.progress
+    if not wanted or context.pricing.is_custom or progress.is_lp or progress.is_settled():
         return None
     translation = translate(context.form, context.clock)
     if translation is None:
