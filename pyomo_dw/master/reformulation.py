@@ -201,6 +201,7 @@ class Reformulation:
         spread[:, self.master_only] = at_zero[:n], at_one[:n]
         for g, group in enumerate(self.groups):
             spread[0, group.cols], spread[1, group.cols] = at_zero[span(g)], at_one[span(g)]
+        spread[0, self.original[self.is_unfolded]] = -np.inf
         given = np.full((2, self.source.max() + 1), -np.inf)
         for side in range(2):
             np.maximum.at(given[side], self.source, spread[side])

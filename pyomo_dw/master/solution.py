@@ -50,6 +50,16 @@ class MasterSolution:
         totals = self.totals[self.form.integer[self.region.layout.compact]]
         return bool((np.abs(totals - np.round(totals)) <= TOLERANCE).all())
 
+    @property
+    def may_be_feasible(self) -> bool:
+        """A quick look, for every round: among identical blocks, whole totals say little."""
+        form, layout = self.form, self.region.layout
+        if form.is_aggregated and form.integer[len(self.master_only) :].all():
+            grouped = self.weights[layout.count[self.parts] > 1]
+            if (np.abs(grouped - np.round(grouped)) > 10 * TOLERANCE).any():
+                return False
+        return self.is_integral
+
     def lies_in(self, region: Region) -> bool:
         own, n = self.master_only, len(self.master_only)
         inside = (own >= region.lower[:n] - TOLERANCE) & (own <= region.upper[:n] + TOLERANCE)

@@ -20,6 +20,9 @@ from pyomo_dw.pricing.rounds import Pricing
 # With few prices to find and many large blocks, even the LP is quicker to decompose.
 _FEW_ROWS, _LARGE_BLOCK, _MANY_BLOCKS = 6, 1_000, 12
 
+_ITERATIONS = 20_000  # where rounds are cheap, a longer LP costs more than the rounds it saves
+_MANY_NONZEROS, _RULES_PER_LINK = 20_000, 5.0
+
 
 class _Roughly:
     """The `Goal` of prices that are only a start."""
@@ -43,7 +46,7 @@ def relaxation_prices(form: Reformulation, pricing: Pricing, clock: Clock) -> tu
     So do networks: column generation is the quickest way to solve their relaxation.
     """
     prices = np.zeros(len(form.row_lower))
-    if not (form.integer.any() and len(prices)) or pricing.is_integral:
+    if not (form.integer.any() and len(prices)) or pricing.is_integral or _is_combinatorial(form):
         return prices, -math.inf
     sizes = [block.problem.matrix.nnz for block in form.blocks]
     suits = len(prices) <= _FEW_ROWS and len(sizes) >= _MANY_BLOCKS and min(sizes) >= _LARGE_BLOCK
@@ -56,6 +59,15 @@ def relaxation_prices(form: Reformulation, pricing: Pricing, clock: Clock) -> tu
             if relaxation.optimum is not None and not relaxation.stalled:
                 return relaxation.certificate.prices, relaxation.bound
     lp = Solver(form.relaxation())
+    if pricing.has_only_batches:
+        lp.set(simplex_iteration_limit=_ITERATIONS)
     if lp.run(clock) is not Outcome.OPTIMAL:
         return prices, -math.inf
     return MasterRows(form).clip(lp.duals()[: len(prices)]), lp.objective()
+
+
+def _is_combinatorial(form: Reformulation) -> bool:
+    """Whether the model is mostly rules on integers, whose LP is slow and tells little."""
+    nonzeros = sum(block.problem.matrix.nnz for block in form.blocks)
+    is_large = nonzeros > max(_MANY_NONZEROS, _RULES_PER_LINK * form.linking.nnz)
+    return is_large and bool(form.integer[len(form.master_only) :].all())

@@ -87,8 +87,9 @@ class Pricing:
         # Early prices are not worth a proof, so calls are capped, and the cap rises as it bites.
         self.effort = max(_FIRST_ROUND_WORK / len(blocks), _LEAST_EFFORT)
         self.was_capped = False  # whether a call of the last exact round used up its effort
+        self.has_only_batches = bool(self._batch_of.min() >= 0)
         # Whether each block's LP relaxation is its hull, so that the LP's bound is the root's.
-        self.is_integral = bool(self._batch_of.min() >= 0) and all(
+        self.is_integral = self.has_only_batches and all(
             getattr(batch, "is_integral", False) for batch in self._batches
         )
 

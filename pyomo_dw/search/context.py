@@ -188,5 +188,5 @@ class NodeGoal:
 
     def inspect(self, optimum: Optimum, settled: bool) -> None:
         context, primal = self.context, optimum.primal
-        if not settled and optimum.value < context.progress.objective and primal.is_integral:
+        if not settled and optimum.value < context.progress.objective and primal.may_be_feasible:
             context.offer(primal.disaggregate())

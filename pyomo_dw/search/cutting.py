@@ -92,8 +92,12 @@ class Cutting:
         is_dear = context.pricing.round_work > max(_DEAR * self._plain_work, _BEARABLE)
         if solved is None or solved.optimum is None or is_listed or not is_dear:
             return solved
-        self._is_rolled_back = True  # the bound that they proved still holds
-        return self._solve(~context.master.rows.is_subset_row, (), solved)
+        return self.roll_back(solved)
+
+    def roll_back(self, relaxation: Relaxation) -> Relaxation:
+        """The node without its subset rows, for good. The bound that they proved still holds."""
+        self._is_rolled_back = True
+        return self._solve(~self._context.master.rows.is_subset_row, (), relaxation)
 
     def _round(
         self, family: _Family, cuts: list[MasterRow], relaxation: Relaxation, optimum: Optimum

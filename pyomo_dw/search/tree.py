@@ -111,7 +111,11 @@ class Tree:
     def _finish(self, relaxation: Relaxation, depth: int) -> None:
         """Drop the node in the master, or branch on it."""
         context, master = self._context, self._context.master
-        while (optimum := self._worth_branching(relaxation)) is not None:
+        while True:
+            if relaxation.stalled and master.rows.is_subset_row.any():  # a pricer ignored them
+                relaxation = self._cutting.roll_back(relaxation)
+            if (optimum := self._worth_branching(relaxation)) is None:
+                break
             if depth == 0:
                 self._progress.raise_bound(relaxation.bound, context.method)
                 context.record()
