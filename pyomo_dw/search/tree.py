@@ -20,6 +20,7 @@ from pyomo_dw.search.cutting import Cutting
 from pyomo_dw.search.enumeration import Enumeration
 from pyomo_dw.search.fixing import fix, root_fixing
 from pyomo_dw.search.heuristics.schedule import Schedule
+from pyomo_dw.search.lagrangian_tree.entry import lagrangian_tree
 from pyomo_dw.search.reduction import ReducedModel
 from pyomo_dw.search.result import Status
 from pyomo_dw.search.root import solve_root
@@ -57,6 +58,9 @@ class Tree:
     def search(self) -> Status:
         """Why the search ended; the incumbent and the bound are in the progress."""
         context, progress, limit = self._context, self._progress, self._context.settings.node_limit
+        rival = lagrangian_tree(context)
+        if rival is not None and (status := rival.start()) is not None:
+            return status
         seeks = context.uses("heuristics") and not progress.is_lp
         relaxation = self._cut_root(solve_root(context, self._heuristics if seeks else None))
         if seeks:
@@ -67,11 +71,13 @@ class Tree:
             progress.raise_bound(min(least, self._closed), context.method)
             if self._open and context.root_fixing is not None and not context.is_raced:
                 self._reduced_model.try_on(context.root_fixing, progress, context.run)
-            progress.nodes = self._nodes
+            progress.nodes = self._nodes + (0 if rival is None else rival.branched)
             context.record()
             if not self._open or progress.is_settled():
                 return Status.OPTIMAL
-            if limit is not None and self._nodes >= limit:
+            if rival is not None and (status := rival.take_turn(least)) is not None:
+                return status
+            if limit is not None and progress.nodes >= limit:
                 return Status.NODE_LIMIT
             self._visit(*heapq.heappop(self._open)[3:])
 
