@@ -123,6 +123,8 @@ class _Run:
         self._find_split, self._settings, self._clock = find_split, settings, clock
         self._columns, self._memory = columns, memory
         self._progress = Progress(self._presolved, settings, clock, listener)
+        if len(self._progress.doubtful_rows):  # its proof is a MIP that HiGHS could get wrong
+            self._settings = replace(settings, disable=settings.disable | {"enumeration"})
         self._context: Context | None = None
         self._earlier: Recollection | None = None
         self._duals: Floats | None = None
@@ -169,8 +171,10 @@ class _Run:
             return self._race()
         if self._method != MONOLITHIC:
             status = self._decompose(self._method, self._clock)
-            if progress.split is not None:
+            if progress.split is not None and not self._is_stuck(status):
                 return status
+            if progress.split is not None:
+                progress.note("Rounding errors keep the tree from closing, so HiGHS takes over.")
         self._method = MONOLITHIC
         highs: Monolithic | HighsSide = Monolithic(
             progress, self._settings, self._clock, self._settings.threads
@@ -182,6 +186,13 @@ class _Run:
             status = worker.submit(highs.solve).result()
         self._duals = highs.duals
         return status
+
+    def _is_stuck(self, status: Status) -> bool:
+        """Whether branch-and-price has run its course, and tolerances have left a gap."""
+        progress, settings = self._progress, self._settings
+        is_linear = settings.pricers is None and self._problem.nonlinear is None
+        has_ended = status is Status.OPTIMAL and self._method == "branch_and_price"
+        return is_linear and has_ended and not progress.is_settled(ROUNDING)
 
     def _race(self) -> Status:
         clocks = Clock(self._clock.remaining()), Clock(self._clock.remaining())

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.model.problem import TOLERANCE, Floats, Problem
 from pyomo_dw.presolve.entries import Entries
+from pyomo_dw.presolve.horizon import horizon
 
 _LEAST_PASSES = 3
 _PASS_OVERHEAD = 5_000  # what a pass costs on an empty matrix, in entries
@@ -22,10 +23,20 @@ _CANCELLATION = 1e-15  # relative to the terms that are added up
 
 
 def implied_bounds(problem: Problem, cutoff: float, work: float) -> tuple[Floats, Floats]:
-    """`work` counts the entries to visit. Without a solution within the cutoff, they mean nothing."""
+    """`work` counts the entries to visit. The bounds presume a solution within the cutoff."""
     rows = _Inequalities(problem, cutoff)
-    lower, upper = problem.lower, problem.upper
-    for _ in range(max(_LEAST_PASSES, int(work / (len(rows.a) + _PASS_OVERHEAD)))):
+    passes = max(_LEAST_PASSES, int(work / (len(rows.a) + _PASS_OVERHEAD)))
+    lower, upper = _propagated(problem, rows, problem.lower, problem.upper, passes)
+    latest = horizon(problem, rows, rows.side, lower, upper)
+    if not (latest - lower < _PROGRESS * (upper - lower)).any():
+        return lower, upper
+    return _propagated(problem, rows, *_narrowed(problem, lower, upper, lower, latest), passes)
+
+
+def _propagated(
+    problem: Problem, rows: _Inequalities, lower: Floats, upper: Floats, passes: int
+) -> tuple[Floats, Floats]:
+    for _ in range(passes):
         before = np.isinf(lower).sum() + np.isinf(upper).sum(), upper - lower
         lower, upper = _narrowed(problem, lower, upper, *rows.allowed(lower, upper))
         least, most = rows.sufficient(lower, upper)
@@ -62,10 +73,10 @@ class _Inequalities(Entries):
     def __init__(self, problem: Problem, cutoff: float) -> None:
         above, below = np.isfinite(problem.row_upper), np.isfinite(problem.row_lower)
         parts = [problem.matrix[above], -problem.matrix[below]]
-        self._side = np.r_[problem.row_upper[above], -problem.row_lower[below]]
+        self.side = np.r_[problem.row_upper[above], -problem.row_lower[below]]
         if math.isfinite(cutoff):
             parts.append(csr_array(problem.cost[None, :]))
-            self._side = np.append(self._side, cutoff - problem.offset)
+            self.side = np.append(self.side, cutoff - problem.offset)
         super().__init__(vstack(parts, format="csr"))
         self._rises, self._width = self.a > 0, problem.n_cols
 
@@ -89,6 +100,6 @@ class _Inequalities(Entries):
         """Per entry: the side less the row's other terms, erring in the direction of `sign`."""
         endless = np.isinf(terms)
         terms[endless] = 0.0
-        noise = _CANCELLATION * (self.sum(np.abs(terms)) + np.abs(self._side))
-        room = self.spread(self._side - self.sum(terms) + sign * noise) + terms
+        noise = _CANCELLATION * (self.sum(np.abs(terms)) + np.abs(self.side))
+        room = self.spread(self.side - self.sum(terms) + sign * noise) + terms
         return np.where(self.spread(self.sum(endless)) > endless, sign * np.inf, room)
