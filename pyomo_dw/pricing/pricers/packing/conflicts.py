@@ -27,6 +27,10 @@ _MOST_COLUMNS = 100
 _TABLE, _FINE_TABLE = 200_000, 8_000_000  # entries
 # Seconds of work for a search: the first try, one with columns in hand, and one without.
 _QUICK, _PATIENT, _LONG = 2e-3, 2e-2, 0.5
+_WALK, _WALK_COLUMNS = 2e-3, 20  # of a tabu search: the seconds of work, and the columns kept
+_LONGEST_PAUSE = 15  # calls that find columns and try no proof, after proofs have kept failing
+_CALL = 2e-4  # seconds of work around the search
+_CLEARLY_BETTER = 1e-6  # relative: a gain that the master will not put down to its tolerances
 _PER_POINT = 3e-6  # seconds of work that a listing may take for each point it is allowed
 
 
@@ -49,7 +53,8 @@ class ConflictPricer:
 
     def __init__(self, packing: Packing, fallback: Pricer) -> None:
         self._merged, self._fallback = Merged(packing, (), ()), fallback
-        self._patience = _LONG
+        self._patience, self._walks = _LONG, 0
+        self._idle = self._pause = 0  # calls since a proof was tried, and before the next try
 
     def price(self, request: Request, clock: Clock) -> Priced:
         from pyomo_dw.pricing.pricers.packing.search import Search
@@ -63,12 +68,11 @@ class ConflictPricer:
         known = min((_cost(request, x) for x in (*request.known[:1], *closed)), default=math.inf)
         floor = items.base_cost - known
         search = Search(items, floor, clock)
-        most = self._most_profit(search, request, floor)
+        most, is_stuck = self._in_stages(search, request, floor)
         if search.best > floor:
             search.diversify(_MOST_COLUMNS)
-        work = 2e-4 + search.work
+        work = _CALL + search.work
         priced = Priced(items.base_cost - most, [*search.points(), *closed], work=work)
-        is_stuck = request.exact and search.best == floor and most > floor + request.gap
         return self._handed_on(request, priced, clock) if is_stuck else priced
 
     def points_within(
@@ -87,16 +91,27 @@ class ConflictPricer:
         points = search.all_points(most, _QUICK + _PER_POINT * most)
         return None if points is None else vstack([points, closed], "csr")
 
-    def _most_profit(self, search: Search, request: Request, floor: float) -> float:
-        """Search in stages of growing effort. Returns a proved bound on the profit."""
+    def _in_stages(self, search: Search, request: Request, floor: float) -> tuple[float, bool]:
+        """A proved bound on the profit, and whether the general pricer has to do better."""
         search.tabulate(_TABLE)
         if search.improve(_QUICK):
-            return search.best
-        if request.exact:
-            search.tabulate(_FINE_TABLE)
-            if search.improve(_PATIENT if search.best > floor else self._patience, request.gap):
-                return search.best + request.gap
-        return max(search.bound(), search.best)
+            return search.best, False
+        if search.is_stable_set:
+            self._walks += 1
+            search.walk(_WALK, _WALK_COLUMNS, self._walks)
+        # With a column in hand that will change the prices, a proof at these is worth little.
+        enough = floor + request.gap + _CLEARLY_BETTER * (1.0 + abs(search.best))
+        has_column = search.best > enough
+        self._idle += has_column
+        if not request.exact or (has_column and self._idle <= self._pause):
+            return search.bound(), False
+        seconds = min(request.effort, _PATIENT if has_column else self._patience)
+        search.tabulate(_FINE_TABLE)
+        if search.improve(seconds, request.gap):
+            self._pause //= 2
+            return search.best + request.gap, False
+        self._idle, self._pause = 0, min(2 * self._pause + 1, _LONGEST_PAUSE)
+        return search.bound(), search.best <= enough and seconds < request.effort
 
     def _handed_on(self, request: Request, own: Priced, clock: Clock) -> Priced:
         """The general pricer's answer. Without the subset rows its bound is valid, but weak."""

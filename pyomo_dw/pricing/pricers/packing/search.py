@@ -21,6 +21,7 @@ from pyomo_dw.pricing.pricers.packing.items import Items
 
 STEP = 5e-9  # seconds
 _CELL = 4e-10  # seconds per entry of the table
+_MOVE = 3e-9  # seconds per item, for a move of the tabu search
 _LEVELS = 128  # into which a row's room is divided, to drop at once the items that do not fit
 _MOST_DENSE = 1_000_000  # entries of points that are spelled out at once
 _SURROGATE_STEPS = 12
@@ -109,9 +110,10 @@ class Search:
         return True
 
     def bound(self) -> float:
-        """The most that any set can earn, without a search."""
+        """The most that any set can earn, without a search; and no less than `best`."""
         arrays = self._arrays
-        return float(arrays.profit.clip(0).sum() if self.is_stable_set else arrays.table[0, -1])
+        most = arrays.profit.clip(0).sum() if self.is_stable_set else arrays.table[0, -1]
+        return max(float(most), self.best)
 
     def improve(self, seconds: float, gap: float = 0.0) -> bool:
         """Search for that much work. Says whether no set can earn more than `best + gap`."""
@@ -121,6 +123,19 @@ class Search:
             self.best = float(found.earned[:count].max())
             self._sets.extend(found.sets[np.argsort(-found.earned[:count])])
         return is_done
+
+    def walk(self, seconds: float, most: int, seed: int) -> None:
+        """Add up to `most` stable sets from a tabu search."""
+        from pyomo_dw.pricing.pricers.packing.tabu_kernels import walk
+
+        profit, rivals, found = self._arrays.profit, self._arrays.rivals, self._found(most)
+        size, floor = int(np.count_nonzero(profit > 0)), self._floor + 1e-9
+        found.earned[:] = floor
+        call(self._clock, walk, profit, rivals, size, int(seconds / (_MOVE * size)), seed, found)
+        better = np.flatnonzero(found.earned > floor)
+        self._sets.extend(found.sets[better])
+        self.best = float(found.earned[better].max(initial=self.best))
+        self.work += seconds
 
     def diversify(self, most: int) -> None:
         """Add a good set around each item that is in none yet, if possible of such items alone.
