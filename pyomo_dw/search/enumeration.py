@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_dw.highs.solver import Outcome
 from pyomo_dw.master.dual_bound import Certificate
 from pyomo_dw.model.problem import Ints
+from pyomo_dw.search import partitioning
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.fixing import certified_bound, room_left
 from pyomo_dw.search.heuristics.master_mip import solve_over
@@ -23,6 +24,7 @@ _LIST = 60_000  # columns that inspection handles at about the cost of a master 
 _MIP = 1_500  # columns from which on HiGHS is slower than cuts and branching on the list
 _MIP_NODES = 500
 _NODES_SAVED = 8.0  # a MIP that costs more than this many nodes should have been smaller
+_SEARCH_WORK, _SEARCH_SHARE = 0.1, 0.5  # for a search without LP: at least, and of a node's work
 _RETRY = 0.7  # of the room at which listing last failed, before it is tried again
 _WORK_PER_COLUMN = 2e-6
 _WIDEST_GUESS = 0.02  # of the bound
@@ -34,7 +36,8 @@ class Enumeration:
         self._context = context
         self._is_on = context.uses("enumeration") and context.form.problem.nonlinear is None
         self._failed_room = math.inf
-        self._mip_columns = _MIP
+        self._mip_columns, self._search_columns = _MIP, _LIST
+        self._is_partitioning = partitioning.is_partitioning(context.form)
 
     def listed(self, certificate: Certificate) -> Region | None:
         """The master's region with its list of columns, if that is short enough to make."""
@@ -47,9 +50,13 @@ class Enumeration:
         context, region = self._context, self._context.master.region
         if region.listed is not None:
             ids = np.unique(context.generation.inspection.columns()[0])
-            return self._solve(ids, True) if len(ids) <= self._mip_columns else -math.inf
+            return self._solve(certificate, ids, room_left(context, certificate), True)
         few = None if _is_unbranched(region) else self._list_all(certificate, self._mip_columns)
-        return -math.inf if few is None else self._solve(few, False)
+        return (
+            -math.inf
+            if few is None
+            else self._solve(certificate, few, room_left(context, certificate), False)
+        )
 
     def guess(self, certificate: Certificate) -> float:
         """The same under a guessed cutoff, which often yields the optimum."""
@@ -60,7 +67,7 @@ class Enumeration:
         for _ in range(_GUESSES):
             room /= 2.0
             if (ids := self._list(certificate, room, self._mip_columns)) is not None:
-                return min(self._solve(ids, False), bound + room)
+                return min(self._solve(certificate, ids, room, False), bound + room)
         return -math.inf
 
     def _list_all(self, certificate: Certificate, most: int) -> Ints | None:
@@ -86,11 +93,21 @@ class Enumeration:
         groups, is_ray = master.region.layout.group[parts[useful]], np.zeros(len(useful), bool)
         return np.unique(master.pool.add(columns[useful], groups, is_ray))
 
-    def _solve(self, ids: Ints, branching_rows: bool) -> float:
+    def _solve(
+        self, certificate: Certificate, ids: Ints, room: float, branching_rows: bool
+    ) -> float:
         context, master = self._context, self._context.master
         ids, parts = master.candidates(ids, np.arange(master.region.layout.n_parts))
         if len(np.unique(parts)) < master.region.layout.n_parts:
             return context.progress.cutoff(strict=True)
+        if self._is_partitioning and len(ids) <= self._search_columns and math.isfinite(room):
+            work = _SEARCH_WORK + _SEARCH_SHARE * context.work / max(context.progress.nodes, 1)
+            bound = partitioning.search(context, certificate, ids, parts, room, work)
+            if bound > -math.inf:
+                return bound
+            self._search_columns = int(_RETRY * len(ids))
+        if len(ids) > self._mip_columns:
+            return -math.inf
         before, nodes = context.work, context.progress.nodes
         outcome, bound = solve_over(context, ids, parts, _MIP_NODES, branching_rows)
         is_dear = nodes > 1 and context.work - before > _NODES_SAVED * before / nodes

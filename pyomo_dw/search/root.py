@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from pyomo_dw.master.column_generation import Relaxation
 from pyomo_dw.master.solution import Optimum
@@ -11,6 +12,7 @@ from pyomo_dw.search.heuristics.master_mip import master_mip
 from pyomo_dw.search.heuristics.schedule import Schedule
 
 _FIRST_PAUSE, _PAUSE_GROWTH = 1.5, 3.0  # the work at which a long root stops to seek a solution
+_BLUNT = 0.2  # of the gap: a certificate this far below the master's value is worth more rounds
 _GOOD_ENOUGH = 0.01  # an incumbent this near the master's value needs no such search
 
 
@@ -48,6 +50,26 @@ class RootGoal(NodeGoal):
                 before = context.work
                 master_mip(context, optimum, nodes=200)
                 self._next_rounding = context.work + 5.0 * (context.work - before)
+
+
+class _SharpGoal(NodeGoal):
+    def slack(self, value: float) -> float:
+        return max(1e-7 * (1.0 + abs(value)), _BLUNT / 4.0 * self.room(value))
+
+
+def sharpen(context: Context, relaxation: Relaxation) -> Relaxation:
+    """Bring the certificate up to the master's value, where a rounded bound let it lag behind.
+
+    The bound gains nothing, but fixing and enumeration see a smaller gap.
+    """
+    optimum, certificate = relaxation.optimum, relaxation.certificate
+    if optimum is None or relaxation.stalled or context.generation.is_costly:
+        return relaxation
+    gap = context.progress.cutoff() - optimum.value
+    if not 0 < _BLUNT * gap < optimum.value - certificate.value:
+        return relaxation
+    sharper = context.generation.solve(_SharpGoal(context), certificate, certificate.value)
+    return replace(sharper, bound=max(sharper.bound, relaxation.bound))
 
 
 def solve_root(context: Context, heuristics: Schedule | None = None) -> Relaxation:

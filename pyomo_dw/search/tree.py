@@ -23,7 +23,7 @@ from pyomo_dw.search.heuristics.schedule import Schedule
 from pyomo_dw.search.lagrangian_tree.entry import lagrangian_tree
 from pyomo_dw.search.reduction import ReducedModel
 from pyomo_dw.search.result import Status
-from pyomo_dw.search.root import solve_root
+from pyomo_dw.search.root import sharpen, solve_root
 from pyomo_dw.structure.region import Region
 
 _SAFE_DEPTH = 6
@@ -58,24 +58,24 @@ class Tree:
     def search(self) -> Status:
         """Why the search ended; the incumbent and the bound are in the progress."""
         context, progress, limit = self._context, self._progress, self._context.settings.node_limit
-        rival = lagrangian_tree(context)
-        if rival is not None and (status := rival.start()) is not None:
+        lagrangian = lagrangian_tree(context)
+        if lagrangian is not None and (status := lagrangian.start()) is not None:
             return status
         seeks = context.uses("heuristics") and not progress.is_lp
         relaxation = self._cut_root(solve_root(context, self._heuristics if seeks else None))
         if seeks:
             self._heuristics.run_all(relaxation)
-        self._finish(relaxation, depth=0)
+        self._finish(sharpen(context, relaxation), depth=0)
         while True:
             least = self._open[0][0] if self._open else math.inf
             progress.raise_bound(min(least, self._closed), context.method)
             if self._open and context.root_fixing is not None and not context.is_raced:
                 self._reduced_model.try_on(context.root_fixing, progress, context.run)
-            progress.nodes = self._nodes + (0 if rival is None else rival.branched)
+            progress.nodes = self._nodes + (0 if lagrangian is None else lagrangian.branched)
             context.record()
             if not self._open or progress.is_settled():
                 return Status.OPTIMAL
-            if rival is not None and (status := rival.take_turn(least)) is not None:
+            if lagrangian is not None and (status := lagrangian.take_turn(least)) is not None:
                 return status
             if limit is not None and progress.nodes >= limit:
                 return Status.NODE_LIMIT
