@@ -13,7 +13,6 @@ from pyomo_dw.master.covering import DemandRows
 from pyomo_dw.master.ordering import without_ordering_rows
 from pyomo_dw.master.propagation import Propagator
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
-from pyomo_dw.presolve.propagation import rounded_sides
 from pyomo_dw.pricing.pricers.recourse.pricer import first_stage
 from pyomo_dw.pricing.protocol import Block
 from pyomo_dw.structure.copies import copy_linking_variables
@@ -51,8 +50,6 @@ class Reformulation:
         problem, self._orderings = (
             without_ordering_rows(problem, split) if aggregate and not copies else (problem, [])
         )
-        row_lower, row_upper = rounded_sides(problem, self.linking_rows)
-        problem = replace(problem, row_lower=row_lower, row_upper=row_upper)
         self.demand = DemandRows(problem, self.linking_rows)
         self.problem = problem = problem if copies else self._propagated(problem)
         clock.check()

@@ -50,6 +50,8 @@ class ReducedModel:
     ) -> None:
         if progress.cutoff() >= self._cutoff or progress.problem.nonlinear is not None:
             return
+        if len(progress.doubtful_rows):  # HiGHS's bound would prove nothing
+            return
         self._cutoff, problem = progress.cutoff(), fixing.reduced(progress)
         free = (problem.lower < problem.upper)[problem.integer].sum()
         if free > min(self._most_free, _FREE_SHARE * problem.integer.sum()) or progress.x is None:

@@ -183,7 +183,7 @@ class Tree:
 
     def _candidates(self, optimum: Optimum, depth: int) -> list[Candidate]:
         """None are needed once the master solution has yielded a solution as good as itself."""
-        found = candidates(optimum.primal, depth)
+        found = candidates(optimum.primal, depth, self._context.settings.integrality_tol)
         if found and not optimum.primal.is_integral:
             return found
         self._context.polish(optimum.primal.disaggregate(rounding=True))

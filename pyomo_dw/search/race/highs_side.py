@@ -47,6 +47,8 @@ class HighsSide:
     def solve(self) -> Status:
         """Runs until HiGHS ends or the clock stops."""
         progress = self._progress
+        if len(progress.doubtful_rows):  # the child's bounds would be taken on trust
+            return self._in_thread(self._clock, live=True)
         if progress.problem.matrix.nnz <= _LOOK_NONZEROS:
             status = self._in_thread(Clock(min(_LOOK_SECONDS, self._clock.remaining())), live=False)
             if status is not Status.TIME_LIMIT or progress.is_settled():
