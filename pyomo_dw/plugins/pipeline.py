@@ -21,7 +21,7 @@ from pyomo_dw.plugins.pricers.setup import pricing_setup
 from pyomo_dw.plugins.transformation.reformulate import stored_start
 from pyomo_dw.report.advice import at_a_limit
 from pyomo_dw.report.diagnosis import diagnose
-from pyomo_dw.report.infeasibility import explain
+from pyomo_dw.report.infeasibility import explain, undecided
 from pyomo_dw.report.log import Log
 from pyomo_dw.report.summary import Report, build_report, why_highs_finished
 from pyomo_dw.resolve.memory import Memory
@@ -151,6 +151,9 @@ class Pipeline:
             for note in why_highs_finished(result, found, sign):
                 result.notes.append(note)
                 log.note(note)
+        if result.undecided_rows and compiled is not None:
+            result.notes.append(undecided(result.undecided_rows, compiled))
+            log.note(result.notes[-1])
         # HiGHS can win the race before the search has even looked at the user's split.
         split = result.split or (split_of(found) if found and self._decomposes else None)
         decomposition = None if split is None else self._adopt(split)

@@ -30,6 +30,15 @@ def explain(found: Diagnosis, compiled: Compiled, split: Decomposition | None) -
     return lines or ["The model is proved infeasible, but a short search found no single cause."]
 
 
+def undecided(rows: list[int], compiled: Compiled) -> str:
+    names = compiled.row_names()
+    return (
+        "Floating point cannot decide this model: the answer turns on differences within the "
+        f"solvers' tolerances, in {listed([names[row] for row in rows])}. Give their variables "
+        "bounds, use a smaller big M or fewer digits, or raise feasibility_tol."
+    )
+
+
 def _cause(has_blocks: bool, is_linear: bool) -> str:
     if not is_linear:  # the diagnosis has not looked at the nonlinear rows
         return "Even without the nonlinear constraints, the others"
