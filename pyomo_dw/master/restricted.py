@@ -29,6 +29,7 @@ from pyomo_dw.structure.region import Columns, MasterRow, Region, ranges
 _DUAL, _PRIMAL = 1, 4  # HiGHS's simplex strategies
 _STATUS = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], dtype=object)
 _PART_BITS = 24
+_LOAD_WORK, _LOAD_WORK_PER_COLUMN = 1.5e-3, 3e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,7 @@ class RestrictedMaster:
         self._side = np.flatnonzero(np.isfinite(np.c_[self.rows.lower, self.rows.upper]))
         self._first = len(self.form.master_only) + len(self._side)
         self._lp.load(self.as_problem(self.ids, self.parts, self.usable, artificial=True))
+        self.work += _LOAD_WORK + _LOAD_WORK_PER_COLUMN * (len(self.ids) + len(self.rows))
         if start is not None:
             self._set_basis(start, basic[self._kept])
         self._strategy, self._purged_at = _DUAL, np.inf

@@ -24,7 +24,7 @@ _LIST = 60_000  # columns that inspection handles at about the cost of a master 
 _MIP = 1_500  # columns from which on HiGHS is slower than cuts and branching on the list
 _MIP_NODES = 500
 _NODES_SAVED = 8.0  # a MIP that costs more than this many nodes should have been smaller
-_SEARCH_WORK, _SEARCH_SHARE = 0.1, 0.5  # for a search without LP: at least, and of a node's work
+_SEARCH_WORK, _SEARCH_SHARE = 0.1, 0.25  # what searches without LP may waste: at first, and of all
 _RETRY = 0.7  # of the room at which listing last failed, before it is tried again
 _WORK_PER_COLUMN = 2e-6
 _WIDEST_GUESS = 0.02  # of the bound
@@ -37,6 +37,7 @@ class Enumeration:
         self._is_on = context.uses("enumeration") and context.form.problem.nonlinear is None
         self._failed_room = math.inf
         self._mip_columns, self._search_columns = _MIP, _LIST
+        self._wasted = self._last_waste = 0.0
         self._is_partitioning = partitioning.is_partitioning(context.form)
 
     def listed(self, certificate: Certificate) -> Region | None:
@@ -100,12 +101,8 @@ class Enumeration:
         ids, parts = master.candidates(ids, np.arange(master.region.layout.n_parts))
         if len(np.unique(parts)) < master.region.layout.n_parts:
             return context.progress.cutoff(strict=True)
-        if self._is_partitioning and len(ids) <= self._search_columns and math.isfinite(room):
-            work = _SEARCH_WORK + _SEARCH_SHARE * context.work / max(context.progress.nodes, 1)
-            bound = partitioning.search(context, certificate, ids, parts, room, work)
-            if bound > -math.inf:
-                return bound
-            self._search_columns = int(_RETRY * len(ids))
+        if self._is_partitioning:  # branching until the search succeeds beats HiGHS on these
+            return self._search(certificate, ids, parts, room)
         if len(ids) > self._mip_columns:
             return -math.inf
         before, nodes = context.work, context.progress.nodes
@@ -113,6 +110,20 @@ class Enumeration:
         is_dear = nodes > 1 and context.work - before > _NODES_SAVED * before / nodes
         if outcome is Outcome.LIMIT or is_dear:
             self._mip_columns = min(self._mip_columns, len(ids) // 2)
+        return bound
+
+    def _search(self, certificate: Certificate, ids: Ints, parts: Ints, room: float) -> float:
+        """After a failure, wait for a shorter list or until the tree has earned a longer try."""
+        context = self._context
+        work = _SEARCH_WORK + _SEARCH_SHARE * context.work - self._wasted
+        is_due = len(ids) <= self._search_columns or work > 2.0 * self._last_waste
+        if not (is_due and work > 0 and math.isfinite(room)):
+            return -math.inf
+        work = work if work > 2.0 * self._last_waste else min(work, self._last_waste)
+        bound = partitioning.search(context, certificate, ids, parts, room, work)
+        if bound == -math.inf:
+            self._search_columns, self._last_waste = int(_RETRY * len(ids)), work
+            self._wasted += work
         return bound
 
 

@@ -37,15 +37,15 @@ def cheapest_cover(
     item, chosen = np.zeros(n_items + 3, dtype=np.int64), np.zeros(n_items + 3, dtype=np.int64)
     spent, paid = np.zeros(n_items + 3), np.zeros(n_items + 3)
     count, covered = np.zeros(n_items, dtype=np.int64), np.zeros(n_items, dtype=np.int64)
-    share = np.zeros(n_items)
+    share, dead_ends = np.zeros(n_items), np.zeros(n_items)
     for k in range(n):
         alive[k] = k
     first[1], item[0] = n, -1
     while depth >= 0 and steps >= 0:
-        if item[depth] < 0:  # a new level: bound it, and pick the item with the fewest columns
+        if item[depth] < 0:  # a new level: bound it, and pick an item with few columns that often fails
             for i in range(n_items):
                 count[i], share[i] = 0, np.inf
-            widest = 0
+            widest, fewest = 0, np.inf
             for slot in range(first[depth], first[depth + 1]):
                 k = alive[slot]
                 size = indptr[k + 1] - indptr[k]
@@ -57,8 +57,10 @@ def cheapest_cover(
             for i in range(n_items):
                 if not covered[i]:
                     least, left = least + share[i], left + 1
-                    if item[depth] < 0 or count[i] < count[item[depth]]:
-                        item[depth] = i
+                    dead_ends[i] += count[i] == 0
+                    choices = (count[i] - 1) / (1.0 + dead_ends[i])
+                    if choices < fewest:
+                        item[depth], fewest = i, choices
             total = paid[depth]
             for p in range(len(members)):
                 free += members[p]
