@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from pyomo_dw.search.branching.candidate import Candidate
 from pyomo_dw.search.branching.selection import Pseudocosts, candidates, select
 from pyomo_dw.search.context import Context, NodeGoal
 from pyomo_dw.search.cutting import Cutting
-from pyomo_dw.search.enumeration import Enumeration
+from pyomo_dw.search.enumeration.listing import Enumeration
 from pyomo_dw.search.fixing import fix, root_fixing
 from pyomo_dw.search.heuristics.schedule import Schedule
 from pyomo_dw.search.lagrangian_tree.entry import lagrangian_tree
@@ -51,7 +52,7 @@ class Tree:
         self._pseudocosts, self._heuristics = Pseudocosts(), Schedule(context)
         self._cutting, self._enumeration = Cutting(context), Enumeration(context)
         self._reduced_model = ReducedModel(context.method, context.form.is_aggregated)
-        self._nodes, self._has_guessed = 1, False
+        self._nodes = 1
         root = context.form.root
         self._is_endless = bool(np.isinf(root.upper - root.lower)[context.form.integer].any())
 
@@ -164,12 +165,16 @@ class Tree:
             context.master.narrow(listed)
             self._cutting.begin(is_root=self._nodes == 1)
             return context.generation.solve(NodeGoal(context), certificate, relaxation.bound)
-        cutoff, bound = self._progress.cutoff(), enumeration.bound(certificate)
-        if bound <= relaxation.bound and self._progress.cutoff() == cutoff:
-            if (stronger := self._cutting.subset_round(relaxation, optimum)) is not None:
-                return stronger
-            if not self._has_guessed:
-                self._has_guessed, bound = True, enumeration.guess(certificate)
+        return (
+            self._searched(relaxation, lambda: enumeration.bound(certificate, patient=False))
+            or self._cutting.subset_round(relaxation, optimum)
+            or self._searched(relaxation, lambda: enumeration.guess(certificate))
+            or self._searched(relaxation, lambda: enumeration.bound(certificate, patient=True))
+        )
+
+    def _searched(self, relaxation: Relaxation, search: Callable[[], float]) -> Relaxation | None:
+        """The node after a search of listed columns, if that moved its bound or the cutoff."""
+        cutoff, bound = self._progress.cutoff(), search()
         if bound <= relaxation.bound and self._progress.cutoff() == cutoff:
             return None
         return replace(relaxation, bound=max(bound, relaxation.bound))

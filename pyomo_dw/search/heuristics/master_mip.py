@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import block_array, csr_array, eye_array
 
-from pyomo_dw.highs.solver import LEAN_MIP, Outcome, Solver
+from pyomo_dw.highs.solver import LEAN_MIP, Solver
 from pyomo_dw.master.solution import MasterSolution, Optimum, assignment_classes
-from pyomo_dw.model.problem import Ints, Problem
+from pyomo_dw.model.problem import Floats, Ints, Problem
 from pyomo_dw.search.context import Context
 
 _POLISHED = 3  # of the MIP's improving solutions, the last few
@@ -19,43 +19,25 @@ _POLISHED = 3  # of the MIP's improving solutions, the last few
 def master_mip(context: Context, optimum: Optimum, nodes: int, columns: int | None = None) -> None:
     """Choose an integer assignment for each block, from those of the most promising columns."""
     ids, parts = _promising(context, optimum, columns or 300 + 10 * len(context.master.rows))
-    solve_over(context, ids, parts, nodes)
-
-
-def solve_over(
-    context: Context, ids: Ints, parts: Ints, nodes: int, branching_rows: bool = True
-) -> tuple[Outcome, float]:
-    """Offer the best solutions of these columns. The bound holds for those below the cutoff."""
-    master, progress = context.master, context.progress
-    problem = _with_integers(context, ids, parts)
-    for k, row in enumerate(master.rows.added, len(context.form.row_lower)):
-        if not (branching_rows or row.is_cut):
-            problem.row_lower[k], problem.row_upper[k] = -math.inf, math.inf
+    progress, problem = context.progress, with_integers(context, ids, parts)
     options = {**LEAN_MIP, "mip_pscost_minreliable": 1, "mip_improving_solution_save": True}
     solver = Solver(problem, mip_max_nodes=nodes, mip_rel_gap=0.1 * progress.rel_gap, **options)
-    # Polishing can improve on a solution's continuous values, so a worse one may yet be of use.
-    is_exact = (
-        context.form.problem.integer.all() or not context.form.cost[~context.form.integer].any()
-    )
-    cutoff = progress.cutoff(strict=True) if is_exact else math.inf
-    solver.set(objective_bound=cutoff, mip_abs_gap=0.1 * progress.abs_gap)
-    outcome = context.run(solver)
-    best, n = solver.values(), len(context.form.master_only)
+    if context.form.problem.integer.all() and math.isfinite(progress.cutoff()):
+        solver.set(objective_bound=progress.cutoff(strict=True))
+    context.run(solver)
     earlier = [np.array(s.col_value) for s in solver.api.getSavedMipSolutions()[-_POLISHED:-1]]
-    for values in [] if best is None else [best, *earlier]:
-        weights = values[n : n + len(ids)]
-        used = weights > 1e-9
-        primal = MasterSolution(
-            context.form,
-            master.pool,
-            master.region,
-            values[:n],
-            ids[used],
-            parts[used],
-            weights[used],
-        )
-        context.polish(primal.disaggregate(rounding=True))
-    return outcome, min(solver.bound(outcome), cutoff)
+    for values in [] if (best := solver.values()) is None else [best, *earlier]:
+        offer_weights(context, ids, parts, values)
+
+
+def offer_weights(context: Context, ids: Ints, parts: Ints, values: Floats) -> None:
+    """Offer a solution of the master MIP: master-only values, then a weight per column."""
+    master, n = context.master, len(context.form.master_only)
+    weights = values[n : n + len(ids)]
+    used = weights > 1e-9
+    chosen = values[:n], ids[used], parts[used], weights[used]
+    primal = MasterSolution(context.form, master.pool, master.region, *chosen)
+    context.polish(primal.disaggregate(rounding=True))
 
 
 def _promising(context: Context, optimum: Optimum, most: int) -> tuple[Ints, Ints]:
@@ -76,7 +58,7 @@ def _promising(context: Context, optimum: Optimum, most: int) -> tuple[Ints, Int
     return ids[best], parts[best]
 
 
-def _with_integers(context: Context, ids: Ints, parts: Ints) -> Problem:
+def with_integers(context: Context, ids: Ints, parts: Ints) -> Problem:
     """Points that share their integer values may mix; their total weight must be whole."""
     form, pool = context.form, context.master.pool
     lp = context.master.as_problem(ids, parts, np.ones(len(ids), dtype=bool), artificial=False)

@@ -42,7 +42,9 @@ def cheapest_cover(
         alive[k] = k
     first[1], item[0] = n, -1
     while depth >= 0 and steps >= 0:
-        if item[depth] < 0:  # a new level: bound it, and pick an item with few columns that often fails
+        if (
+            item[depth] < 0
+        ):  # a new level: bound it, and pick an item with few columns that often fails
             for i in range(n_items):
                 count[i], share[i] = 0, np.inf
             widest, fewest = 0, np.inf

@@ -13,10 +13,10 @@ import numpy as np
 from pyomo_dw.master.columns import dot
 from pyomo_dw.master.dual_bound import Certificate, MasterRows
 from pyomo_dw.master.reformulation import Reformulation
-from pyomo_dw.master.solution import MasterSolution
 from pyomo_dw.model.problem import Ints
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.fixing import certified_bound
+from pyomo_dw.search.heuristics.master_mip import offer_weights
 
 _STEP = 3.5e-9  # seconds
 _BITS = 62  # per word of a mask
@@ -37,7 +37,7 @@ def search(
     Rows that branching or cuts added are ignored, but for their prices.
     """
     from pyomo_dw.kernels import call
-    from pyomo_dw.search.partitioning_kernel import cheapest_cover
+    from pyomo_dw.search.enumeration.partitioning_kernel import cheapest_cover
 
     form, master, layout = context.form, context.master, context.master.region.layout
     columns, bound = master.pool.view(ids), certified_bound(context, certificate)
@@ -66,11 +66,9 @@ def search(
     length, left = call(context.clock, cheapest_cover, *listed, *unused, members, *limits, best)
     context.other_work += work - _STEP * left
     if length >= 0:
-        chosen = busy[best[:length]]
-        rest = layout.count - np.bincount(parts[chosen], minlength=layout.n_parts)
-        chosen, weights = np.r_[chosen, resting[rest > 0]], np.r_[np.ones(length), rest[rest > 0]]
-        own = np.zeros(0), ids[chosen], parts[chosen], weights
-        primal = MasterSolution(form, master.pool, master.region, *own)
-        context.polish(primal.disaggregate(rounding=True))
-        reach = float(cost[chosen] @ weights) + form.problem.offset
+        weights = np.bincount(busy[best[:length]], minlength=len(ids)).astype(float)
+        rest = layout.count - np.bincount(parts, weights, layout.n_parts)
+        weights[resting[rest > 0]] = rest[rest > 0]
+        offer_weights(context, ids, parts, weights)
+        reach = float(cost @ weights) + form.problem.offset
     return reach if left >= 0 else -math.inf

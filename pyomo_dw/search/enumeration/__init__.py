@@ -1,0 +1,1 @@
+"""Close a small gap by listing every column within it, and searching the list."""
