@@ -102,4 +102,12 @@ def test_a_changed_entry_or_bound_never_changes_the_optimum(seed):
     else:
         problem.upper[col] = problem.lower[col] + rng.integers(2)
     if unfold(problem, split, Clock()).copies:
-        assert_solved(run(problem, split, disable=frozenset({"cuts"})), oracle(problem))
+        assert_solved(run(problem, split), oracle(problem))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_tree_keeps_an_optimal_schedule_without_the_heuristics_help(seed):
+    problem, _ = scheduling(seed, ["dense", "busy", "idle"][seed % 3], 1 + seed // 4, jobs=10)
+    result = run(problem, detect_split(problem), disable=frozenset({"heuristics"}))
+    assert_solved(result, oracle(problem))
+    assert result.method == "branch_and_price"

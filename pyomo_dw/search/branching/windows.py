@@ -19,6 +19,7 @@ from pyomo_dw.pricing.pricers.flows.acyclic import path_of
 from pyomo_dw.search.branching.candidate import Candidate
 from pyomo_dw.structure.region import Region
 
+_CANDIDATES = 6  # the jobs that are spread most widely, in cost and then in time
 _LEAST_SHARE = 1e-4  # of a row on either side; below it the other rules take over
 
 # Per linking row of arcs: its variables in some order, and their places in that order.
@@ -29,22 +30,26 @@ _known: WeakKeyDictionary[Reformulation, list[_Choice]] = WeakKeyDictionary()
 def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
     if primal.form not in _known:
         _known[primal.form] = _choices(primal.form)
+    form, totals = primal.form, primal.compact_totals
+    is_used = totals > _LEAST_SHARE
+    is_fractional = is_used & (np.abs(totals - np.round(totals)) > tolerance)
     found = []
-    for kind, row, variables, places in _known[primal.form]:
-        totals = primal.compact_totals[variables]
-        used = np.flatnonzero(totals > _LEAST_SHARE)
-        if len(used) < 2 or places[used[0]] == places[used[-1]]:
+    for kind, row, variables, places in _known[form]:
+        used = np.flatnonzero(is_used[variables])
+        if not is_fractional[variables[used]].any() or places[used[0]] == places[used[-1]]:
             continue
-        if (np.abs(totals[used] - np.round(totals[used])) <= tolerance).all():
-            continue
+        shares, costs = totals[variables[used]], form.cost[variables[used]]
+        shares = shares / shares.sum()
         # At the mean, both branches have to move the job about equally far.
-        mean = totals[used] @ places[used] / totals[used].sum()
-        cut = int(np.searchsorted(places, min(mean, np.nextafter(places[used[-1]], 0)), "right"))
-        cut = max(cut, int(np.searchsorted(places, places[used[0]], "right")))
-        late = float(totals[cut:].sum() / totals.sum())
+        mean = shares @ places[used]
+        middle = np.clip(mean, places[used[0]], np.nextafter(places[used[-1]], -np.inf))
+        cut = int(np.searchsorted(places, middle, "right"))
+        spread = shares @ np.abs(costs - shares @ costs), shares @ np.abs(places[used] - mean)
         child = partial(_child, variables[:cut], variables[cut:])
-        found.append(Candidate((kind, row), kind, late, child))
-    return found
+        late = float(shares[used >= cut].sum())
+        found.append((spread, Candidate((kind, row, cut), kind, late, child)))
+    found.sort(key=lambda item: item[0], reverse=True)
+    return [candidate for _, candidate in found[:_CANDIDATES]]
 
 
 def _child(early: Ints, late: Ints, region: Region, up: bool) -> Region:

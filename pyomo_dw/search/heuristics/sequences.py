@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 
 _MOST_ENTRIES = 4_000_000  # groups by nodes by jobs
 _HISTORY = 30  # moves; many short descents found better plans than a few long ones
-_DESCENTS, _MOST_DESCENTS = 8, 256  # of the first run; each further one has twice as many
+_DESCENTS, _MOST_DESCENTS = 8, 32  # of the first run; each further one has twice as many
 _REACH = 2  # places that a job mostly moves at most, beside one per machine
-_STEP = 3e-9  # seconds per job looked up
+_STEP = 5e-9  # seconds per job looked up
 
 
 class _Machine(NamedTuple):

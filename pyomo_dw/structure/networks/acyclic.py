@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.structure.networks.incidence import Network, read_network
@@ -41,6 +43,14 @@ def read_path_flow(problem: Problem, linked: Bools) -> PathFlow | None:
         if (flow := _as_paths(network, turned)) is not None:
             return flow
     return None
+
+
+def is_whole(flow: PathFlow, integer: Bools) -> bool:
+    """Whether whole integer variables make all flows whole: the other arcs close no cycle."""
+    free = np.append(~integer, np.ones(len(flow.tail) - len(integer), dtype=bool))
+    n = flow.n_nodes
+    graph = csr_array((np.ones(free.sum()), (flow.tail[free], flow.head[free])), shape=(n, n))
+    return bool(integer.any() and connected_components(graph, directed=False)[0] == n - free.sum())
 
 
 def _arcs_to_turn(network: Network, linked: Bools) -> Iterator[Bools]:

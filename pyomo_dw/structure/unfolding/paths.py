@@ -10,11 +10,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
-from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
-from pyomo_dw.structure.networks.acyclic import PathFlow, read_path_flow
+from pyomo_dw.model.problem import TOLERANCE, Floats, Ints, Problem
+from pyomo_dw.structure.networks.acyclic import PathFlow, is_whole, read_path_flow
 from pyomo_dw.structure.rows import entry_rows, per_row, snapped
 from pyomo_dw.structure.split import MASTER
 from pyomo_dw.structure.unfolding.copies import Copies, Unfolded, selection, with_rows
@@ -97,14 +95,6 @@ def unfold_paths(unfolded: Unfolded, block: int, rows: Ints, cols: Ints) -> Unfo
     one = _one_path(problem, rows, cols, (upper > 0).astype(float), units)
     copies = {**unfolded.copies, block: PathCopies(int(units), flow)}
     return Unfolded(*with_rows(one, split, *bounds, MASTER), copies)
-
-
-def is_whole(flow: PathFlow, integer: Bools) -> bool:
-    """Whether whole integer variables make all flows whole: the other arcs close no cycle."""
-    free = np.append(~integer, np.ones(len(flow.tail) - len(integer), dtype=bool))
-    n = flow.n_nodes
-    graph = csr_array((np.ones(free.sum()), (flow.tail[free], flow.head[free])), shape=(n, n))
-    return bool(integer.any() and connected_components(graph, directed=False)[0] == n - free.sum())
 
 
 def _one_path(problem: Problem, rows: Ints, cols: Ints, upper: Floats, units: float) -> Problem:
