@@ -79,6 +79,7 @@ class Reformulation:
         self.n_blocks, self.is_aggregated = split.n_blocks, len(self.groups) < split.n_blocks
         self.is_unfolded = np.isin(layout.part, list(self.unfolded))  # per compact variable
         self.blocks = self._blocks(split, clock, cost_scale)
+        self.priority: Floats | None = None  # per compact variable, if the user gave any
         self._propagator = Propagator(self.linking, *self.demand.tight, self.integer)
 
     def _propagated(self, problem: Problem) -> Problem:
@@ -190,6 +191,12 @@ class Reformulation:
     def put_in_order(self, x: Floats) -> None:
         for ordering in self._orderings:
             ordering.apply(x)
+
+    def prioritise(self, priorities: Floats) -> None:
+        """Take the given columns' priorities; in a group, the highest of the members'."""
+        full = priorities[self.source]
+        own = (full[group.cols].max(axis=0) for group in self.groups)
+        self.priority = np.concatenate([full[self.master_only], *own])
 
     def on_columns(self, at_zero: Floats, at_one: Floats) -> tuple[Floats, Floats]:
         """Bounds that hold with a compact variable at zero, or above, for the given columns."""

@@ -97,6 +97,12 @@ def _functions(value: Any) -> Any:
         raise ValueError(f"give a function, or its name as module:function ({error})") from None
 
 
+def _function(value: Any) -> Any:
+    if not callable(function := _functions(value)):
+        raise ValueError("give a function, or its name as module:function")
+    return function
+
+
 class Option(NamedTuple):
     default: Any
     domain: Callable[[Any], Any] | None
@@ -150,6 +156,15 @@ OPTIONS = {
         _functions,
         "MODULE:FUNCTION",
         "A Python function to price with, for all blocks or per block.",
+    ),
+    "callback": Option(
+        None, _function, "MODULE:FUNCTION", "Called with progress and incumbents; True stops."
+    ),
+    "lazy_constraints": Option(
+        None, _function, "MODULE:FUNCTION", "Returns the constraints that a solution breaks."
+    ),
+    "cuts": Option(
+        None, _function, "MODULE:FUNCTION", "Returns cuts that a fractional solution breaks."
     ),
     "state_file": Option(
         None, _path, "FILE", "Resume from this file if it exists, and keep the solve's state in it."

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TextIO
 
 from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.driver import solve
-from pyomo_dw.errors import warn
+from pyomo_dw.errors import InputError, warn
 from pyomo_dw.model.compile import compile_model
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.components import the_objective
-from pyomo_dw.model.problem import Floats
+from pyomo_dw.model.problem import Floats, Problem
 from pyomo_dw.plugins import aliases
 from pyomo_dw.plugins.cores import available_cores
+from pyomo_dw.plugins.knowledge.callbacks import Supervisor, with_linking_rows
+from pyomo_dw.plugins.knowledge.priorities import priorities
 from pyomo_dw.plugins.loader import Loader
 from pyomo_dw.plugins.options import Config
 from pyomo_dw.plugins.pricers.setup import pricing_setup
@@ -26,7 +29,7 @@ from pyomo_dw.report.log import Log
 from pyomo_dw.report.summary import Report, build_report, why_highs_finished
 from pyomo_dw.resolve.memory import Memory
 from pyomo_dw.search.methods.quadratic import solve_quadratic
-from pyomo_dw.search.result import Result, Status
+from pyomo_dw.search.result import Listener, Result, Status
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.structure.decomposition import Decomposition, from_split, split_of
 from pyomo_dw.structure.detection import decompose
@@ -98,25 +101,32 @@ class Pipeline:
             self._decomposition = decompose(compiled, clock, config.decomposition)
         elif stored := stored_start(self._model, compiled):
             self._decomposition, columns = stored
-        self._memory.bind(compiled.row_names, compiled.col_names, self._decomposition is None)
+        is_detected = self._decomposition is None
         start = compiled.current_values() if config.warmstart else None
         pricers = config.pricing_solver, config.pricing_function, config.executor
-        with pricing_setup(compiled, self._settings, *pricers, self._block_name, clock) as settings:
-            return solve(
-                compiled.problem,
-                self._find_split,
-                settings,
-                clock,
-                log,
-                start,
-                columns,
-                self._memory,
-            )
+        given = replace(self._settings, priorities=priorities(self._model, compiled))
+        with pricing_setup(compiled, given, *pricers, self._block_name, clock) as settings:
+
+            def run(problem: Problem, clock: Clock, log: Listener, start: Floats | None) -> Result:
+                added = [f"~added{k}" for k in range(problem.n_rows - compiled.problem.n_rows)]
+                names = lambda: compiled.row_names() + added, compiled.col_names
+                self._memory.bind(*names, is_detected and not added)
+                split = partial(self._split_for, problem)
+                return solve(problem, split, settings, clock, log, start, columns, self._memory)
+
+            if config.callback or config.lazy_constraints or config.cuts:
+                return Supervisor(compiled, config, settings, clock, log).solve(run, start)
+            return run(compiled.problem, clock, log, start)
+
+    def _split_for(self, problem: Problem, clock: Clock) -> Split | None:
+        return with_linking_rows(self._find_split(clock), problem.n_rows)
 
     def _solve_quadratic(self, compiled: Compiled, log: Log) -> Result:
         note = "The objective is quadratic, so HiGHS solves the model alone."
         log.note(note)
         self._decomposes = False
+        if self._config.lazy_constraints is not None:
+            raise InputError("lazy_constraints need a linear objective: write them in the model.")
         assert compiled.hessian is not None
         arguments = compiled.problem, compiled.hessian, self._settings, self._clock
         with Pool(1) as worker:  # this thread's HiGHS scheduler belongs to the user

@@ -40,6 +40,8 @@ class Context:
         self.form = form = Reformulation(
             progress.problem, split, clock, self.uses("aggregation"), progress.cost_scale, unfolds
         )
+        if settings.priorities is not None:
+            form.prioritise(settings.priorities[progress.presolved.cols])
         self.master = RestrictedMaster(form, clock)
         threads = settings.pricing_threads or settings.threads
         special = self.uses("special_pricers")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # the `pyomo` command reads this file at start-up, so it stays light
+    from pyomo_dw.model.problem import Floats
     from pyomo_dw.pricing.protocol import PricerFactory
 
 METHODS = ("auto", "branch_and_price", "price_and_branch", "lagrangian", "monolithic")
@@ -41,6 +42,7 @@ class Settings:
     threads: int = 1
     disable: frozenset[str] = frozenset()  # names from FAST_PATHS
     duals: bool = False  # for an LP, also compute a dual value for every row
+    priorities: Floats | None = None  # for branching, per column of the caller's problem
     pricers: PricerFactory | None = None
     pricing_threads: int | None = None  # pricing calls in flight, when they run on other machines
     highs_options: dict[str, Any] = field(default_factory=dict)  # for HiGHS on the whole problem

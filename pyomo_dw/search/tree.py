@@ -59,7 +59,7 @@ class Tree:
     def search(self) -> Status:
         """Why the search ended; the incumbent and the bound are in the progress."""
         context, progress, limit = self._context, self._progress, self._context.settings.node_limit
-        lagrangian = lagrangian_tree(context)
+        lagrangian = lagrangian_tree(context) if context.form.priority is None else None
         if lagrangian is not None and (status := lagrangian.start()) is not None:
             return status
         seeks = context.uses("heuristics") and not progress.is_lp

@@ -29,6 +29,8 @@ _RELIABLE = 2  # observations of each branch
 
 def candidates(primal: MasterSolution, depth: int, tolerance: float = TOLERANCE) -> list[Candidate]:
     rules = (continuous.resources, *_RULES) if depth < _RESOURCE_DEPTH else _RULES
+    if primal.form.priority is not None:
+        rules = (variables.candidates, *rules)
     return next((found for rule in rules if (found := rule(primal, tolerance))), [])
 
 

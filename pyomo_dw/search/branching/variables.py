@@ -18,6 +18,9 @@ def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
     # A sum with no cost, such as an item's surplus, can move without the bound noticing.
     eligible = form.integer & (~grouped | (form.cost != 0) | form.is_unfolded)
     is_fractional = np.abs(totals - np.round(totals)) > tolerance
+    if form.priority is not None:
+        eligible |= form.integer & (form.priority > form.priority[form.integer].min())
+        eligible &= form.priority >= form.priority[eligible & is_fractional].max(initial=-np.inf)
     for first in (~form.is_second_stage, form.is_setup):
         if (eligible & first & is_fractional).any():
             eligible &= first
