@@ -118,7 +118,8 @@ class Reformulation:
             cols = self.source[group.cols[0]]
             linked = np.flatnonzero(self.is_linked[c])
             index, linking = int(group.blocks[0]), by_variable[c]
-            blocks.append(Block(index, problem, rows[g], cols, cost_scale, linked, linking))
+            links = linked, linking, self.is_single_use[c]
+            blocks.append(Block(index, problem, rows[g], cols, cost_scale, *links))
         return blocks
 
     @cached_property

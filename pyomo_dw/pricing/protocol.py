@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import TOLERANCE, Floats, Ints, Problem
+from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
 from pyomo_dw.structure.region import Pair
 
 
@@ -103,6 +103,7 @@ class Block:
     cost_scale: float = 1.0  # requests carry the objective multiplied by this
     linked: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # columns in linking rows
     linking: csr_array | None = None  # per column of `problem`: its entries in the linking rows
+    single_use: Bools | None = None  # per column: whether it is in a linking row "at most one"
 
 
 # Makes a block's pricer. The second argument is the built-in choice, to fall back on or to wrap.

@@ -84,6 +84,8 @@ class Pricing:
         self.work = self.wall_seconds = 0.0
         self.round_work = 0.0  # a running mean over the exact rounds, as if they priced every part
         self.is_custom = factory is not None
+        # Whether bounds leave out points for what they cost or hold in the linking rows.
+        self.uses_dominance = any(getattr(b, "uses_dominance", False) for b in self._batches)
         # Early prices are not worth a proof, so calls are capped, and the cap rises as it bites.
         self.effort = max(_FIRST_ROUND_WORK / len(blocks), _LEAST_EFFORT)
         self.was_capped = False  # whether a call of the last exact round used up its effort

@@ -231,7 +231,9 @@ def _pricing_rounds(context: Context, centre: Certificate) -> tuple[Ints, Floats
     prices = np.array(list(distinct.values())[: 1 + _MOST_BOUNDS // len(digests)])
     proved: dict[int, float] = {}
     # What the user's own pricer claimed is not kept, as that pricer may change.
-    for certificate in [] if context.pricing.is_custom else [centre, *rounds][: 2 * len(prices)]:
+    # Nor is a bound that rests on the linking rows as they are now.
+    is_lasting = not (context.pricing.is_custom or context.pricing.uses_dominance)
+    for certificate in [centre, *rounds][: 2 * len(prices)] if is_lasting else []:
         reduced = rows.reduced_costs(certificate.prices)
         for key, bound in zip(_keys(context, digests, reduced), certificate.bounds, strict=True):
             if math.isfinite(bound):

@@ -22,6 +22,7 @@ from pyomo_dw.pricing.batch import sparse_rows
 from pyomo_dw.pricing.rounds import Pricing
 from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.heuristics.routes import RouteSearch, route_search
+from pyomo_dw.search.heuristics.sequences import SequenceSearch, sequence_search
 from pyomo_dw.search.progress import Progress
 from pyomo_dw.search.reduction import RootFixing
 from pyomo_dw.search.settings import Settings
@@ -155,9 +156,11 @@ class Context:
                 self.progress.offer(completed, self.method)
 
     @cached_property
-    def route_search(self) -> RouteSearch | None:
+    def route_search(self) -> RouteSearch | SequenceSearch | None:
         is_on = self.uses("heuristics") and self.uses("special_pricers")
-        return route_search(self) if is_on and not self.pricing.is_custom else None
+        if not is_on or self.pricing.is_custom:
+            return None
+        return route_search(self) or sequence_search(self)
 
     @cached_property
     def _completion(self) -> Completion:

@@ -51,7 +51,9 @@ class Tree:
         self._closed = math.inf  # the least bound of a node that was dropped
         self._pseudocosts, self._heuristics = Pseudocosts(), Schedule(context)
         self._cutting, self._enumeration = Cutting(context), Enumeration(context)
-        self._reduced_model = ReducedModel(context.method, context.form.is_aggregated)
+        self._reduced_model = ReducedModel(
+            context.method, context.form.is_aggregated or context.pricing.uses_dominance
+        )
         self._nodes = 1
         root = context.form.root
         self._is_endless = bool(np.isinf(root.upper - root.lower)[context.form.integer].any())
