@@ -37,6 +37,7 @@ class Programs(ABC):
         self.lower, self.upper = np.full(width, -np.inf), np.full(width, np.inf)
         self.integer = np.zeros(width, dtype=bool)
         self.period = np.full(width, -1)  # of the binaries that decide a plan: set-up, or on
+        self.may_exceed = np.zeros(width, dtype=bool)  # whether a plan may break its upper bound
         self._left_out: dict[int, Ints] = {}
 
     def _cover(self, group: int, bounds: tuple[Floats, Floats], left_out: Ints) -> None:

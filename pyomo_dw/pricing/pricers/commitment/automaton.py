@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,11 @@ from pyomo_dw.pricing.pricers.commitment.dispatch import (
     dispatch,
 )
 from pyomo_dw.pricing.pricers.commitment.recognition import Period, Unit
+from pyomo_dw.pricing.pricers.general.mip.bundle import Bundle
 
 WIDEST = 400  # states in a layer, before those with the same future are merged
 _ARCS_PER_PERIOD = 600
+_HEAP, _LABELS = 2_000_000, 200_000  # a unit that needs more goes to the general pricer
 
 # A period's row in `Tables.periods`. The first four are where its share of another table begins.
 COLUMNS, MODES, MOVES, ARCS, N_BINARIES, N_PIECES, N_STATES, IS_TIED = range(8)
@@ -36,6 +39,45 @@ class Tables(NamedTuple):
     moves: Ints  # the binaries as bits, and the mode
     arcs: Ints  # tail, head and move; each counts within its period
     dispatches: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet(Bundle):
+    """The `Tables` of all units, and room for the program to work on one of them."""
+
+    units: Ints  # per group: its first and last row of `periods`
+    periods: Ints
+    columns: Ints
+    modes: Ints
+    moves: Ints
+    arcs: Ints
+    dispatches: Floats
+    move_costs: Floats  # per move: of its binaries; infinite if their bounds forbid it
+    through: Floats  # per move: the best cost of a whole plan with it
+    functions: Ints  # per mode: its cost in the last output, and in its own
+    firsts: Ints  # [way, period, state]: the first label before the period
+    labels: Ints
+    amounts: Floats
+    heap: Floats
+
+
+def fleet(units: Ints, whole: Tables) -> Fleet:
+    shape = 2, np.diff(units).max() + 1, whole.periods[:, N_STATES].max()
+    return Fleet(
+        units,
+        whole.periods,
+        whole.columns.astype(np.uint32),
+        whole.modes.astype(np.int64),
+        whole.moves.astype(np.uint32),
+        whole.arcs.astype(np.uint32),
+        whole.dispatches,
+        *np.empty((2, len(whole.moves))),
+        np.empty((len(whole.modes), 2), np.int64),
+        np.empty(shape, np.int64),
+        np.empty((_LABELS, 4), np.int64),
+        np.empty((_LABELS, 2)),
+        np.empty(_HEAP),
+    )
 
 
 def tables(unit: Unit, clock: Clock) -> Tables | None:

@@ -15,6 +15,7 @@ from pyomo_dw.pricing.pricers.commitment.automaton import (
     MODES,
     MOVES,
     Tables,
+    fleet,
     tables,
 )
 from pyomo_dw.pricing.pricers.commitment.recognition import Unit, recognise
@@ -22,7 +23,6 @@ from pyomo_dw.pricing.programs import Programs
 from pyomo_dw.pricing.protocol import Block
 from pyomo_dw.structure.region import Layout
 
-_HEAP, _LABELS = 2_000_000, 200_000  # a unit that needs more goes to the general pricer
 _STEP_WORK = 6e-9
 _REFUSALS = 6  # chains in a row that the program cannot take, after which no more are tried
 
@@ -44,11 +44,13 @@ class Commitment(Programs):
                     self._tables[group], refusals, switches = found, 0, _switches(unit)
                     self._cover(group, unit.bounds, unit.left_out)
                     self.period[layout.start[group] + switches] = unit.layer[switches]
+                    tied = [j for period in unit.periods for j in period.satellites]
+                    self.may_exceed[layout.span(group)][tied] = True
                     break
 
     @cached_property
     def _kernel(self) -> tuple[Any, ...]:
-        """The caller, the kernel, and its first arguments: all units' tables end to end."""
+        """The caller, the kernel, and its first argument: all units' tables end to end."""
         from pyomo_dw.kernels import call
         from pyomo_dw.pricing.pricers.commitment.runs import plan_units
 
@@ -59,15 +61,14 @@ class Commitment(Programs):
             units[group] = before[0], before[0] + len(periods) - 1
             shifted.append(own._replace(periods=periods, modes=own.modes + before[5]))
             before += [len(array) for array in own]
-        *whole, dispatches = (np.concatenate(arrays) for arrays in zip(*shifted, strict=True))
-        scratch = np.empty(_HEAP), np.empty((_LABELS, 4), np.int64), np.empty((_LABELS, 2))
-        return call, plan_units, units, *(a.astype(np.int64) for a in whole), dispatches, *scratch
+        whole = Tables(*(np.concatenate(arrays) for arrays in zip(*shifted, strict=True)))
+        return call, plan_units, fleet(units, whole)
 
     def run(
         self, task: int, jobs: Ints, cost: Floats, table: Floats, optima: Floats, clock: Clock
     ) -> float:
-        call, *fixed = self._kernel
-        return _STEP_WORK * float(call(clock, *fixed, task, jobs, cost, table, optima))
+        call, plan_units, units = self._kernel
+        return _STEP_WORK * float(call(clock, plan_units, units, task, jobs, cost, table, optima))
 
 
 def _switches(unit: Unit) -> Ints:

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.commitment.automaton import (
     ARCS,
@@ -21,6 +20,7 @@ from pyomo_dw.pricing.pricers.commitment.automaton import (
     N_BINARIES,
     N_PIECES,
     N_STATES,
+    Fleet,
 )
 from pyomo_dw.pricing.pricers.commitment.dispatch import (
     BASE,
@@ -32,6 +32,7 @@ from pyomo_dw.pricing.pricers.commitment.dispatch import (
     MOST_RISE,
     PIECES,
 )
+from pyomo_dw.pricing.pricers.general.mip.compiling import entry, routine
 from pyomo_dw.pricing.programs import CONDITIONAL
 
 # A function is a place in `heap`. After these fields come its kinks: place, and change of slope.
@@ -46,73 +47,34 @@ _FUNCTION, _NEXT, _PARENT, _MOVE = range(4)
 _NOISE = 1e-9
 
 
-@kernel
-def plan_units(
-    units: Ints,
-    periods: Ints,
-    columns: Ints,
-    modes: Ints,
-    moves: Ints,
-    arcs: Ints,
-    dispatches: Floats,
-    heap: Floats,
-    labels: Ints,
-    amounts: Floats,
-    task: int,
-    jobs: Ints,
-    cost: Floats,
-    table: Floats,
-    optima: Floats,
-) -> int:
-    """`Programs.run`. `units` has each group's first and last row of `periods`."""
+@entry
+def plan_units(u: Fleet, task: int, jobs: Ints, cost: Floats, table: Floats, optima: Floats) -> int:
+    """`Programs.run`; returns its steps."""
     steps = 0
     for k in range(len(jobs)):
-        own = periods[units[jobs[k, 0], 0] : units[jobs[k, 0], 1] + 1]
-        prices, at, count = cost[jobs[k, 1] :], jobs[k, 2], len(own) - 1
-        lower, upper, x = table[0, at:], table[1, at:], table[2, at:]
-        move_costs = _move_costs(own, columns, moves, prices, lower, upper)
-        functions = np.empty((own[count, MODES] - own[0, MODES], 3), np.int64)
-        is_bounded = _prepare(
-            own,
-            columns,
-            modes,
-            moves,
-            dispatches,
-            prices,
-            lower,
-            upper,
-            move_costs,
-            functions,
-            heap,
-        )
-        widest = 1
-        for t in range(count):
-            widest = max(widest, own[t, N_STATES])
-        firsts, through = np.empty((2, count + 1, widest), np.int64), np.empty(len(move_costs))
-        used = 0 if is_bounded else -1
+        periods = u.periods[u.units[jobs[k, 0], 0] : u.units[jobs[k, 0], 1] + 1]
+        prices, at, count = cost[jobs[k, 1] :], jobs[k, 2], len(periods) - 1
+        _cost_moves(u, periods, prices, table[0, at:], table[1, at:])
+        used = 0 if _prepare(u, periods, prices, table[0, at:], table[1, at:]) else -1
         for way in range(2 if task == CONDITIONAL else 1):
-            if used >= 0:
-                used = _sweep(
-                    own, moves, arcs, dispatches, move_costs, functions, heap, labels, amounts,
-                    firsts, through, way, used,
-                )  # fmt: skip
-        steps += own[count, ARCS] - own[0, ARCS] + int(heap[_TOP]) + 4 * max(used, 0)
-        label = firsts[0, count, 0]
+            used = _sweep(u, periods, way, used) if used >= 0 else used
+        steps += periods[count, ARCS] - periods[0, ARCS] + int(u.heap[_TOP]) + 4 * max(used, 0)
+        label = u.firsts[0, count, 0]
         if used < 0 or label < 0:
             optima[k] = -np.inf if used < 0 else np.inf
             continue
-        optima[k] = amounts[label, 0] + heap[labels[label, _FUNCTION] + _LEAST]
+        optima[k] = u.amounts[label, 0] + u.heap[u.labels[label, _FUNCTION] + _LEAST]
         if task == CONDITIONAL:
-            _by_binary(own, columns, moves, through, table[3, at:], table[4, at:])
+            _by_binary(u, periods, table[3, at:], table[4, at:])
         else:
-            _trace(own, columns, modes, moves, dispatches, prices, heap, labels, amounts, label, x)
+            _trace(u, periods, prices, label, table[2, at:])
     return steps
 
 
 # Convex piecewise linear functions
 
 
-@kernel
+@routine
 def _begin(heap: Floats, value: float, slope: float) -> int:
     """Open a function that is `value + slope * x` left of all its kinks."""
     f = int(heap[_TOP])
@@ -120,7 +82,7 @@ def _begin(heap: Floats, value: float, slope: float) -> int:
     return f
 
 
-@kernel
+@routine
 def _kink(heap: Floats, f: int, x: float, change: float) -> None:
     at = int(heap[f + _END])
     heap[f + _END] = at + 2
@@ -129,7 +91,7 @@ def _kink(heap: Floats, f: int, x: float, change: float) -> None:
     heap[at], heap[at + 1] = x, change
 
 
-@kernel
+@routine
 def _close(heap: Floats, f: int, left: float, right: float) -> int:
     """Cut an open function to its range. Its value and slope become those at the left end."""
     if left > right + _NOISE * (1.0 + abs(right)):
@@ -158,7 +120,7 @@ def _close(heap: Floats, f: int, left: float, right: float) -> int:
     return f
 
 
-@kernel
+@routine
 def _add_into(heap: Floats, f: int, g: int) -> None:
     """Add the closed function `g` to the open one."""
     heap[f + _VALUE] += heap[g + _VALUE] - heap[g + _SLOPE] * heap[g + _LEFT]
@@ -167,7 +129,7 @@ def _add_into(heap: Floats, f: int, g: int) -> None:
         _kink(heap, f, heap[at], heap[at + 1])
 
 
-@kernel
+@routine
 def _sum(heap: Floats, f: int, g: int) -> int:
     if f == _FLAT or g == _FLAT:
         return f + g
@@ -178,7 +140,7 @@ def _sum(heap: Floats, f: int, g: int) -> int:
     return _close(heap, total, left, right)
 
 
-@kernel
+@routine
 def _ramp(heap: Floats, f: int, g: int, down: float, up: float) -> tuple[int, float]:
     """`g(y) + min f(x)` over `down <= y - x <= up`, as a function and an amount to add to it."""
     best = heap[f + _BEST]
@@ -211,7 +173,7 @@ def _ramp(heap: Floats, f: int, g: int, down: float, up: float) -> tuple[int, fl
     return moved, 0.0
 
 
-@kernel
+@routine
 def _is_below(heap: Floats, f: int, g: int, lead: float) -> bool:
     """Whether `f <= g + lead` wherever `g` is defined."""
     x, right = heap[g + _LEFT], heap[g + _RIGHT]
@@ -235,23 +197,22 @@ def _is_below(heap: Floats, f: int, g: int, lead: float) -> bool:
 # What the periods cost at these prices
 
 
-@kernel
-def _move_costs(
-    periods: Ints, columns: Ints, moves: Ints, cost: Floats, lower: Floats, upper: Floats
-) -> Floats:
-    """Per move of the unit: what its binaries cost; infinite if their bounds forbid it."""
-    costs = np.empty(periods[len(periods) - 1, MOVES] - periods[0, MOVES])
+@routine
+def _cost_moves(u: Fleet, periods: Ints, cost: Floats, lower: Floats, upper: Floats) -> None:
     for t in range(len(periods) - 1):
+        binaries = u.columns[periods[t, COLUMNS] : periods[t, COLUMNS] + periods[t, N_BINARIES]]
+        ones, zeros = 0, 0
+        for k in range(len(binaries)):
+            ones |= (lower[binaries[k]] > 0.5) << k
+            zeros |= (upper[binaries[k]] < 0.5) << k
         for move in range(periods[t, MOVES], periods[t + 1, MOVES]):
-            total = 0.0
-            for k in range(periods[t, N_BINARIES]):
-                j, bit = columns[periods[t, COLUMNS] + k], moves[move, 0] >> k & 1
-                total += cost[j] * bit if lower[j] - 0.5 < bit < upper[j] + 0.5 else np.inf
-            costs[move - periods[0, MOVES]] = total
-    return costs
+            bits, total = np.int64(u.moves[move, 0]), 0.0
+            for k in range(len(binaries)):
+                total += cost[binaries[k]] * (bits >> k & 1)
+            u.move_costs[move] = np.inf if bits & zeros or ones & ~bits else total
 
 
-@kernel
+@routine
 def _envelope(dispatches: Floats, at: int, cost: float) -> tuple[int, int]:
     """Of the satellite that begins here: its cheaper envelope, and where the next one begins."""
     greatest = at + 4 + 3 * int(dispatches[at + 3])
@@ -259,7 +220,7 @@ def _envelope(dispatches: Floats, at: int, cost: float) -> tuple[int, int]:
     return greatest if takes_greatest else at, greatest + 4 + 3 * int(dispatches[greatest + 3])
 
 
-@kernel
+@routine
 def _next_piece(
     dispatches: Floats, at: int, pieces: Ints, cost: Floats, taken: int
 ) -> tuple[int, float]:
@@ -272,38 +233,27 @@ def _next_piece(
     return best, least
 
 
-@kernel
-def _prepare(
-    periods: Ints,
-    columns: Ints,
-    modes: Ints,
-    moves: Ints,
-    dispatches: Floats,
-    cost: Floats,
-    lower: Floats,
-    upper: Floats,
-    move_costs: Floats,
-    functions: Ints,
-    heap: Floats,
-) -> bool:
-    """Per mode in use: its cost in the last output and in its own, and its dispatch.
+@routine
+def _prepare(u: Fleet, periods: Ints, cost: Floats, lower: Floats, upper: Floats) -> bool:
+    """Per mode in use: its cost in the last output and in its own.
 
     Returns False if a cost has no floor, or the heap is full.
     """
+    columns, moves, dispatches, heap = u.columns, u.moves, u.dispatches, u.heap
     for field in range(_KINKS):
         heap[_FLAT + field] = 0.0
     heap[_FLAT + _LEFT], heap[_FLAT + _RIGHT], heap[_TOP] = -np.inf, np.inf, _START
     for t in range(len(periods) - 1):
         first = periods[t, COLUMNS] + periods[t, N_BINARIES]
         output, pieces = columns[first], columns[first + 1 : first + 1 + periods[t, N_PIECES]]
-        own = functions[periods[t, MODES] - periods[0, MODES] :]
+        own = u.functions[periods[t, MODES] :]
         for mode in range(periods[t + 1, MODES] - periods[t, MODES]):
             own[mode, 0], own[mode, 1] = _EMPTY, _EMPTY
         for move in range(periods[t, MOVES], periods[t + 1, MOVES]):
-            if move_costs[move - periods[0, MOVES]] < np.inf:
+            if u.move_costs[move] < np.inf:
                 own[moves[move, 1], 1] = _UNKNOWN
         for mode in range(periods[t + 1, MODES] - periods[t, MODES]):
-            at = own[mode, 2] = modes[periods[t, MODES] + mode]
+            at = u.modes[periods[t, MODES] + mode]
             left = max(dispatches[at + LOW], lower[output])
             right = min(dispatches[at + HIGH], upper[output])
             if own[mode, 1] == _EMPTY or left == np.inf:
@@ -351,31 +301,15 @@ def _prepare(
 # The labels
 
 
-@kernel
-def _sweep(
-    periods: Ints,
-    moves: Ints,
-    arcs: Ints,
-    dispatches: Floats,
-    move_costs: Floats,
-    functions: Ints,
-    heap: Floats,
-    labels: Ints,
-    amounts: Floats,
-    firsts: Ints,
-    through: Floats,
-    way: int,
-    used: int,
-) -> int:
-    """Label the states forwards, or with `way` 1 backwards. Returns the labels used, or -1.
-
-    `firsts[way, t, state]` is the first label before period t. Backwards, `through` gets the best
-    cost of a whole plan with each move.
-    """
+@routine
+def _sweep(u: Fleet, periods: Ints, way: int, used: int) -> int:
+    """Label the states forwards, or with `way` 1 backwards. Returns the labels used, or -1."""
+    arcs, heap, labels, amounts, firsts = u.arcs, u.heap, u.labels, u.amounts, u.firsts
+    functions, through, dispatches = u.functions, u.through, u.dispatches
     count = len(periods) - 1
     labels[used, _FUNCTION], labels[used, _NEXT], amounts[used, 0] = _FLAT, -1, 0.0
     firsts[way, count * way, 0], used = used, used + 1
-    for move in range(len(through)):
+    for move in range(periods[0, MOVES], periods[count, MOVES] if way else 0):
         through[move] = np.inf
     for step in range(count):
         t = count - 1 - step if way else step
@@ -386,43 +320,41 @@ def _sweep(
         known_f, known_mode, f, gain, source = _EMPTY, -1, _EMPTY, 0.0, 0.0
         for arc in range(periods[t, ARCS], periods[t + 1, ARCS]):
             label, move = near[arcs[arc, way]], periods[t, MOVES] + arcs[arc, 2]
-            place = move - periods[0, MOVES]
-            if label < 0 or move_costs[place] == np.inf:
+            if label < 0 or u.move_costs[move] == np.inf:
                 continue
-            mode = periods[t, MODES] - periods[0, MODES] + moves[move, 1]
+            mode = periods[t, MODES] + u.moves[move, 1]
             while label >= 0 and min(functions[mode, 0], functions[mode, 1]) >= 0:
                 if used + 2 >= len(labels) or heap[_TOP] + _MARGIN > len(heap):
                     return -1
                 if labels[label, _FUNCTION] != known_f or mode != known_mode:
-                    known_f, known_mode, at = labels[label, _FUNCTION], mode, functions[mode, 2]
+                    known_f, known_mode, at = labels[label, _FUNCTION], mode, u.modes[mode]
                     down, up = dispatches[at + LEAST_RISE], dispatches[at + MOST_RISE]
                     f = _sum(heap, known_f, functions[mode, way])
                     if f >= 0:
                         source, onto = heap[f + _BEST], functions[mode, 1 - way]
                         f, gain = _ramp(heap, f, onto, -up if way else down, -down if way else up)
                 if f >= 0:
-                    amount = amounts[label, 0] + move_costs[place] + gain
+                    amount = amounts[label, 0] + u.move_costs[move] + gain
                     if way:
                         before = firsts[0, t, arcs[arc, 0]]
-                        best = _meet(heap, labels, amounts, before, f, through[place] - amount)
-                        through[place] = min(through[place], amount + best)
+                        best = _meet(u, before, f, through[move] - amount)
+                        through[move] = min(through[move], amount + best)
                     labels[used, _FUNCTION], labels[used, _PARENT], labels[used, _MOVE] = (
                         f,
                         label,
                         move,
                     )
                     amounts[used, 0], amounts[used, 1] = amount, source
-                    if _enter(heap, labels, amounts, far, arcs[arc, 1 - way], used, matters):
+                    if _enter(u, far, arcs[arc, 1 - way], used, matters):
                         used += 1
                 label = labels[label, _NEXT]
     return used
 
 
-@kernel
-def _enter(
-    heap: Floats, labels: Ints, amounts: Floats, firsts: Ints, state: int, new: int, matters: bool
-) -> bool:
+@routine
+def _enter(u: Fleet, firsts: Ints, state: int, new: int, matters: bool) -> bool:
     """Add a label to its state unless one there lies below it, and drop those above it."""
+    heap, labels, amounts = u.heap, u.labels, u.amounts
     f, label, last = labels[new, _FUNCTION], firsts[state], -1
     while label >= 0:
         g, lead = labels[label, _FUNCTION], amounts[new, 0] - amounts[label, 0]
@@ -440,9 +372,10 @@ def _enter(
     return True
 
 
-@kernel
-def _meet(heap: Floats, labels: Ints, amounts: Floats, label: int, f: int, best: float) -> float:
+@routine
+def _meet(u: Fleet, label: int, f: int, best: float) -> float:
     """The least sum of `f` and a label of this list, where that is below `best`."""
+    heap, labels, amounts = u.heap, u.labels, u.amounts
     top, found = heap[_TOP], np.inf
     while label >= 0:
         g = labels[label, _FUNCTION]
@@ -457,42 +390,31 @@ def _meet(heap: Floats, labels: Ints, amounts: Floats, label: int, f: int, best:
 # The answers
 
 
-@kernel
-def _by_binary(
-    periods: Ints, columns: Ints, moves: Ints, through: Floats, at_zero: Floats, at_one: Floats
-) -> None:
+@routine
+def _by_binary(u: Fleet, periods: Ints, at_zero: Floats, at_one: Floats) -> None:
+    columns, moves, through = u.columns, u.moves, u.through
     for t in range(len(periods) - 1):
         for k in range(periods[t, N_BINARIES]):
             zero, one = np.inf, np.inf
             for move in range(periods[t, MOVES], periods[t + 1, MOVES]):
                 if moves[move, 0] >> k & 1:
-                    one = min(one, through[move - periods[0, MOVES]])
+                    one = min(one, through[move])
                 else:
-                    zero = min(zero, through[move - periods[0, MOVES]])
+                    zero = min(zero, through[move])
             j = columns[periods[t, COLUMNS] + k]
             at_zero[j], at_one[j] = zero, one
 
 
-@kernel
-def _trace(
-    periods: Ints,
-    columns: Ints,
-    modes: Ints,
-    moves: Ints,
-    dispatches: Floats,
-    cost: Floats,
-    heap: Floats,
-    labels: Ints,
-    amounts: Floats,
-    label: int,
-    x: Floats,
-) -> None:
+@routine
+def _trace(u: Fleet, periods: Ints, cost: Floats, label: int, x: Floats) -> None:
+    columns, moves, dispatches = u.columns, u.moves, u.dispatches
+    heap, labels, amounts = u.heap, u.labels, u.amounts
     output = heap[labels[label, _FUNCTION] + _BEST]
     for t in range(len(periods) - 2, -1, -1):
         move, first = labels[label, _MOVE], periods[t, COLUMNS] + periods[t, N_BINARIES]
         for k in range(periods[t, N_BINARIES]):
             x[columns[periods[t, COLUMNS] + k]] = moves[move, 0] >> k & 1
-        at = modes[periods[t, MODES] + moves[move, 1]]
+        at = u.modes[periods[t, MODES] + moves[move, 1]]
         last = max(amounts[label, 1], output - dispatches[at + MOST_RISE])
         last = min(last, output - dispatches[at + LEAST_RISE])
         x[columns[first]], pieces = output, columns[first + 1 : first + 1 + periods[t, N_PIECES]]

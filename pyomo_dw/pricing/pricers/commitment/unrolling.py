@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_dw.kernels import kernel
 from pyomo_dw.model.problem import Floats, Ints
+from pyomo_dw.pricing.pricers.general.mip.compiling import routine
 
 LAYER, TAIL, HEAD, BITS, SIDES = range(5)  # of an arc; the last is a place in `sides`
 ROOM, LEAST, MOST = range(3)  # of a row: at the start, and the range of its continuous part
@@ -91,7 +92,7 @@ def _open_rows(spans: Ints, t: int) -> Ints:
     return found[:count]
 
 
-@kernel
+@routine
 def _next_value(
     binaries: Ints,
     entry_rows: Ints,
@@ -117,7 +118,7 @@ def _next_value(
     return -1 if is_spent else fits
 
 
-@kernel
+@routine
 def _first_like(records: Floats, width: int, last: int) -> int:
     """The first of the records, which lie end to end, that equals the last."""
     for record in range(last):

@@ -10,12 +10,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
 from pyomo_dw.model.problem import Floats, Ints
+from pyomo_dw.pricing.pricers.general.mip.compiling import entry, routine
+from pyomo_dw.pricing.pricers.lot_sizing.pricer import Items
 from pyomo_dw.pricing.pricers.lot_sizing.recognition import BACKLOG, FREE, MAKE, SETUP, STOCK
 from pyomo_dw.pricing.programs import CONDITIONAL, EXACT, NOISE
-
-_MOST_CELLS = 300_000  # periods times whole levels
 
 # The rows of an item's `data` after the three of units.
 DEMAND, MOST = 3, 4
@@ -23,21 +22,13 @@ DEMAND, MOST = 3, 4
 _ROOM, _DUE, _OPEN, _SHUT, _LOT, _LEVEL = 3, 6, 7, 8, 9, 10
 
 
-@kernel
+@entry
 def plan_items(
-    shapes: Ints,
-    columns: Ints,
-    data: Floats,
-    task: int,
-    jobs: Ints,
-    cost: Floats,
-    table: Floats,
-    optima: Floats,
+    items: Items, task: int, jobs: Ints, cost: Floats, table: Floats, optima: Floats
 ) -> int:
-    """`Programs.run`. Per group, `shapes` has periods, variables, and whether it may discard."""
-    longest, cells = columns.shape[2], 0
-    case, levels = np.empty((_LEVEL + 1, longest)), np.empty(longest + 2)
-    reached, queue = np.empty((longest + 3, longest + 2)), np.empty(longest + 2, np.int64)
+    """`Programs.run`; returns the cells that it filled."""
+    shapes, columns, data, case = items.shapes, items.columns, items.data, items.case
+    levels, reached, queue, cells = items.levels, items.reached, items.queue, 0
     for k in range(len(jobs)):
         group, at = jobs[k, 0], jobs[k, 2]
         periods, own, prices = shapes[group, 0], columns[group], cost[jobs[k, 1] :]
@@ -55,14 +46,14 @@ def plan_items(
             _conditional(case, periods, levels[:size], reached, own, base, table[:, at:])
         elif best < np.inf:
             if not _trace(case, periods, levels[:size], slack, reached) and task == EXACT:
-                best, more = _over_whole_levels(case, periods, best)
+                best, more = _over_whole_levels(items, periods, best)
                 cells += more
             _write(own, data[group], periods, case, table[2, at:])
         optima[k] = base + best
     return cells
 
 
-@kernel
+@routine
 def _read(
     columns: Ints, data: Floats, shape: Ints, cost: Floats, table: Floats, at: int, case: Floats
 ) -> float:
@@ -103,7 +94,7 @@ def _read(
     return base if is_regular else -np.inf
 
 
-@kernel
+@routine
 def _demand_levels(case: Floats, periods: int, levels: Floats) -> int:
     """List the levels that a plan without upper bounds needs. Zero if its cost has no floor."""
     levels[0], size = 0.0, 1
@@ -122,7 +113,7 @@ def _demand_levels(case: Floats, periods: int, levels: Floats) -> int:
     return size
 
 
-@kernel
+@routine
 def _ceiling(case: Floats, periods: int) -> float:
     """All that can be made, if it pays to make more than is due; otherwise zero."""
     holding, ceiling, surplus_earns = 0.0, 0.0, False
@@ -134,7 +125,7 @@ def _ceiling(case: Floats, periods: int) -> float:
     return ceiling if surplus_earns else 0.0
 
 
-@kernel
+@routine
 def _add_holding(case: Floats, t: int, levels: Floats, slack: float, values: Floats) -> None:
     """Add the cost of each level's stock or backlog. Bounds above zero are widened by `slack`."""
     due, stock, backlog = case[_DUE, t], case[STOCK, t], -case[BACKLOG, t]
@@ -147,16 +138,16 @@ def _add_holding(case: Floats, t: int, levels: Floats, slack: float, values: Flo
         values[k] = np.inf if (net > most + noise) | (net < -least - noise) else value
 
 
-@kernel
+@routine
 def _forward(
     case: Floats, periods: int, levels: Floats, slack: float, reached: Floats, queue: Ints
 ) -> float:
-    """`reached[t, k]`: the least cost of being at level k before period t. Returns the optimum."""
+    """`reached` gets the least cost of each level before each period. Returns the optimum."""
     size = len(levels)
     for k in range(size):
-        reached[0, k] = np.inf if k else 0.0
+        reached[k] = np.inf if k else 0.0
     for t in range(periods):
-        before, after = reached[t], reached[t + 1]
+        before, after = reached[t * size :], reached[(t + 1) * size :]
         unit, opened, shut = case[MAKE, t], case[_OPEN, t], case[_SHUT, t]
         room, least, head, tail = case[_ROOM + MAKE, t], np.inf, 0, 0
         if room == 0 or opened == np.inf:
@@ -182,26 +173,26 @@ def _forward(
         _add_holding(case, t, levels, slack, after)
     best = np.inf
     for k in range(size):
-        best = min(best, reached[periods, k])
+        best = min(best, reached[periods * size + k])
     return best
 
 
-@kernel
+@routine
 def _trace(case: Floats, periods: int, levels: Floats, slack: float, reached: Floats) -> bool:
     """Put the best plan's lots and levels into the case. Returns whether it keeps the bounds."""
-    at, fits = 0, True
+    at, fits, size = 0, True, len(levels)
     for k in range(len(levels)):
-        at = k if reached[periods, k] < reached[periods, at] else at
+        at = k if reached[periods * size + k] < reached[periods * size + at] else at
     for t in range(periods - 1, -1, -1):
         room, level = case[_ROOM + MAKE, t], levels[at]
         reach, best, source = room + slack + NOISE if room > 0 else 0.0, np.inf, at
         for k in range(at, -1, -1):
             if level - levels[k] > reach or case[_OPEN, t] == np.inf:
                 break
-            value = reached[t, k] + case[MAKE, t] * (level - levels[k]) + case[_OPEN, t]
+            value = reached[t * size + k] + case[MAKE, t] * (level - levels[k]) + case[_OPEN, t]
             if value < best:
                 best, source = value, k
-        is_open = best < reached[t, at] + case[_SHUT, t]
+        is_open = best < reached[t * size + at] + case[_SHUT, t]
         at = source if is_open else at
         case[_LOT, t], case[_LEVEL, t] = level - levels[at] if is_open else -1.0, level
         net = level - case[_DUE, t]
@@ -210,9 +201,10 @@ def _trace(case: Floats, periods: int, levels: Floats, slack: float, reached: Fl
     return fits
 
 
-@kernel
-def _over_whole_levels(case: Floats, periods: int, relaxed: float) -> tuple[float, int]:
+@routine
+def _over_whole_levels(items: Items, periods: int, relaxed: float) -> tuple[float, int]:
     """The optimum within all bounds, with the cells it took; `relaxed` if that is out of reach."""
+    case, reached = items.case, items.reached
     top, bottom, step = max(_ceiling(case, periods), 1.0), 0.0, 0
     for t in range(periods):
         top, bottom = max(top, case[_DUE, t]), min(bottom, case[_DUE, t])
@@ -228,18 +220,18 @@ def _over_whole_levels(case: Floats, periods: int, relaxed: float) -> tuple[floa
                     step, whole = whole, step % whole
     step = max(step, 1)
     size = int(np.ceil(top / step)) + 1
-    if size * periods > _MOST_CELLS:
+    if size * (periods + 2) > len(reached):
         return relaxed, 0
-    levels, reached, slack = np.empty(size), np.empty((periods + 1, size)), 0.0
+    levels, slack = items.levels[:size], 0.0
     for k in range(size):
         levels[k] = k * step
-    best = _forward(case, periods, levels, slack, reached, np.empty(size, np.int64))
+    best = _forward(case, periods, levels, slack, reached, items.queue)
     if best < np.inf:
         _trace(case, periods, levels, slack, reached)
     return best, 4 * size * periods
 
 
-@kernel
+@routine
 def _write(columns: Ints, data: Floats, periods: int, case: Floats, x: Floats) -> None:
     for t in range(periods):
         net = case[_LEVEL, t] - case[_DUE, t]
@@ -251,7 +243,7 @@ def _write(columns: Ints, data: Floats, periods: int, case: Floats, x: Floats) -
             x[columns[SETUP, t]] = 1.0
 
 
-@kernel
+@routine
 def _conditional(
     case: Floats,
     periods: int,
@@ -262,7 +254,7 @@ def _conditional(
     table: Floats,
 ) -> None:
     """A backward pass, which meets the forward one at each set-up."""
-    size, onward, slack = len(levels), reached[periods + 1], np.inf
+    size, onward, slack = len(levels), reached[(periods + 1) * len(levels) :], np.inf
     for k in range(size):
         onward[k] = 0.0
     for t in range(periods - 1, -1, -1):
@@ -272,8 +264,8 @@ def _conditional(
         for k in range(size - 1, -1, -1):
             least = min(least if can_make else np.inf, onward[k] + unit * levels[k])
             without, with_lot = onward[k] + shut, least - unit * levels[k] + opened
-            at_zero = min(at_zero, reached[t, k] + without)
-            at_one = min(at_one, reached[t, k] + with_lot)
+            at_zero = min(at_zero, reached[t * size + k] + without)
+            at_one = min(at_one, reached[t * size + k] + with_lot)
             onward[k] = min(without, with_lot)
         if columns[SETUP, t] >= 0:
             table[3, columns[SETUP, t]], table[4, columns[SETUP, t]] = base + at_zero, base + at_one
