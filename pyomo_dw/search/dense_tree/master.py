@@ -1,0 +1,222 @@
+"""The dense master from Python: solve the node in hand, and put nodes aside and take them up."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakSet
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.kernels import call
+from pyomo_dw.model.problem import Floats, Ints
+from pyomo_dw.pricing.programs import CONDITIONAL, RELAXED
+from pyomo_dw.search.dense_tree.generation import BEGIN, CENTRE, FIX, PACK, ROUND, UNPACK, step
+from pyomo_dw.search.dense_tree.model import Model, Rows
+from pyomo_dw.search.dense_tree.state import FIELDS, NAME, PRICE, SCALARS, VALUE, Dense
+
+_SPARE_ROWS = 300  # room in the LP for cuts and counts
+_FIRST_POINTS = 2_048
+_MOST_BYTES = 4e8  # of the points and the open nodes, from which the tree goes depth first
+_PENALTY, _PENALTY_RANGE = 2.0, 1e7  # at first, in mean costs of a block; and how far it may grow
+_STEP_WORK, _ROUND_WORK = 1e-10, 6e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """All that is needed to go on from a node."""
+
+    rows: int
+    packed: Floats
+    low: Ints  # of the counts
+    high: Ints
+    penalty: float
+
+
+class Master:
+    def __init__(self, model: Model, clock: Clock) -> None:
+        self.model, self._clock, self._run = model, clock, model.programs.run
+        self.now: Any = np.zeros(1, SCALARS)[0]
+        self.rounds, self._pricing_work, self.is_full = 0, 0.0, False
+        self._bases: WeakSet[Basis] = WeakSet()
+        n_own, n_groups = model.first_block, len(model.members) - model.first_block
+        members, left_out = model.members[n_own:], model.left_out()
+        convexity = Rows(csr_array((n_groups, len(model.cost))), members, members)
+        parts = model.linking, convexity, model.counts, left_out
+        ends = np.cumsum([len(part.low) for part in parts])
+        self.now["first_convexity"], self.now["first_count"] = ends[:2]
+        self.now["first_cut"], self.now["first_block"] = ends[3], n_own
+        self.now["offset"] = model.form.problem.offset
+        self.counts, self._matrix = slice(ends[1], ends[2]), csr_array((0, len(model.cost)))
+        self.arrays = _arrays(model, self.now, int(ends[1]))
+        self.add_rows(*parts)
+        starts = model.start[n_own:-1]
+        self._jobs = np.column_stack([np.arange(n_groups), starts, starts]).astype(np.int64)
+        self._optima = self.arrays.optima[n_own:]
+        self._saved: tuple[Any, ...] = ()
+        self._start()
+
+    @property
+    def work(self) -> float:
+        return self._pricing_work + _STEP_WORK * int(self.now["steps"]) + _ROUND_WORK * self.rounds
+
+    def add_rows(self, *parts: Rows) -> None:
+        """Extend the table."""
+        old, added = self.arrays, sum(len(part.low) for part in parts)
+        matrix = self._matrix = vstack([self._matrix, *(part.matrix for part in parts)], "csr")
+        matrix.sort_indices()
+        n_groups, row = (
+            len(old.members),
+            np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)),
+        )
+        cell = row * (n_groups + 1) + self.model.group[matrix.indices] + 1
+        first = np.cumsum(np.bincount(cell, minlength=matrix.shape[0] * (n_groups + 1)))
+        grown = {
+            name: np.concatenate([array, np.zeros(added, array.dtype)])
+            for name in ("activity", "trial", "centre", "place", "is_active")
+            for array in [getattr(old, name)]
+        }
+        self.arrays = replace(
+            old,
+            first=first.reshape(-1, n_groups + 1).astype(np.uint32),
+            index=matrix.indices.astype(np.uint32),
+            entries=matrix.data.astype(float),
+            low=np.concatenate([old.low, *(part.low for part in parts)]),
+            high=np.concatenate([old.high, *(part.high for part in parts)]),
+            **grown,
+        )
+        self.low, self.high = self.arrays.low[self.counts], self.arrays.high[self.counts]
+        self.activity = self.arrays.activity[self.counts]
+
+    def _start(self) -> None:
+        """Begin with the master-only variables, and a penalty in the scale of the costs."""
+        m, n_own, rows = self.arrays, self.model.first_block, self.counts.start
+        largest = (
+            abs(self.model.linking.matrix[:, :n_own]).max(axis=0).toarray().ravel()
+            if n_own
+            else 0.0
+        )
+        m.points[:n_own, 0] = units = 2.0 ** -np.round(np.log2(np.where(largest, largest, 1.0)))
+        m.owner[:n_own] = np.arange(n_own)
+        m.packed[: rows + n_own, 0] = np.r_[-1 - np.arange(rows), np.arange(n_own)]
+        m.packed[rows : rows + n_own, 2] = self.model.upper[:n_own] / units
+        self._collect()
+        call(self._clock, step, self.arrays, UNPACK, rows, rows + n_own)
+        scale = np.abs(self.model.cost[self.model.first_block :]).sum() / len(self._jobs)
+        self.now["penalty"] = _PENALTY * max(scale, 1.0)
+        self.now["most_penalty"] = _PENALTY_RANGE * self.now["penalty"]
+
+    def solve(self, precision: float, smoothing: float, most_rounds: int) -> int:
+        """Generate columns within the counts' bounds, starting at the centre."""
+        now, clock, run, jobs, optima = self.now, self._clock, self._run, self._jobs, self._optima
+        now["precision"], now["smoothing"], now["most_rounds"] = precision, smoothing, most_rounds
+        m = self.arrays
+        outcome = step(m, BEGIN, 0, 0)
+        while outcome == PRICE:
+            if now["unused"] < len(jobs):
+                self._collect()
+                m = self.arrays
+            self._pricing_work += run(RELAXED, jobs, m.reduced, m.table, optima, clock)
+            outcome = step(m, ROUND, 0, 0)
+            self.rounds += 1
+            if not self.rounds & 15:
+                clock.check()
+        return int(outcome)
+
+    def fix(self) -> int:
+        """Reduced-cost fixing at the centre: `PRUNED`, `SOLVED`, or `PRICE` to solve again."""
+        m = self.arrays
+        step(m, CENTRE, 0, 0)
+        self._pricing_work += self._run(
+            CONDITIONAL, self._jobs, m.reduced, m.table, self._optima, self._clock
+        )
+        return int(step(m, FIX, 0, 0))
+
+    def weights(self) -> tuple[Ints, Floats]:
+        """The blocks' points in the LP's solution, and their weights."""
+        basic = self.arrays.basic[: self.now["rows"]]
+        used = basic[(basic[:, NAME] >= self.model.first_block) & (basic[:, VALUE] > 1e-9)]
+        return used[:, NAME].astype(int), used[:, VALUE]
+
+    # Putting nodes aside
+
+    def basis(self) -> Basis:
+        m, rows = self.arrays, int(self.now["rows"])
+        step(m, PACK, 0, 0)
+        bounds = self.low.astype(np.int16), self.high.astype(np.int16)
+        basis = Basis(
+            rows, m.packed[: rows + self.now["columns"]].copy(), *bounds, self.now["penalty"]
+        )
+        self._bases.add(basis)
+        return basis
+
+    def load(self, basis: Basis) -> None:
+        self.low[:], self.high[:], self.now["penalty"] = basis.low, basis.high, basis.penalty
+        self.arrays.packed[: len(basis.packed)] = basis.packed
+        step(self.arrays, UNPACK, basis.rows, len(basis.packed))
+
+    def _collect(self) -> None:
+        """Free the points that no node uses, and make more room if that is not enough."""
+        m, now = self.arrays, self.now
+        names = [m.basic[: now["rows"], NAME], m.nonbasic[: now["columns"], NAME]]
+        used = np.concatenate([*names, *(basis.packed[:, 0] for basis in self._bases)]).astype(int)
+        is_free = np.ones(len(m.owner), dtype=bool)
+        is_free[used[used >= 0]] = is_free[: self.model.first_block] = False
+        n_used = len(is_free) - int(is_free.sum())
+        held = n_used * m.points[0].nbytes + 24 * len(used) + 4 * len(self.low) * len(self._bases)
+        self.is_full = 2 * held > _MOST_BYTES
+        # Collecting takes time in the number of open nodes, so it must get rarer as they get more.
+        wanted = n_used + max(n_used // 2, 4 * len(self._bases), 4 * len(self._jobs))
+        if wanted > len(is_free):
+            points, owner = (
+                np.empty((wanted * 4 // 3, m.points.shape[1])),
+                np.zeros(wanted * 4 // 3, np.int64),
+            )
+            points[: len(is_free)], owner[: len(is_free)] = m.points, m.owner
+            is_free = np.append(is_free, np.ones(len(owner) - len(is_free), dtype=bool))
+            m = self.arrays = replace(m, points=points, owner=owner, unused=owner.copy())
+        now["unused"] = is_free.sum()
+        m.unused[: now["unused"]] = np.flatnonzero(is_free)[::-1]
+
+
+def _arrays(model: Model, now: Any, core_rows: int) -> Dense:
+    """With an empty table of rows."""
+    width, n_groups = len(model.cost), len(model.members)
+    rows = core_rows + _SPARE_ROWS
+    columns, padded = 2 * rows + 2 * n_groups + 16, (rows + 47) // 16 * 16
+    table, n_points = np.zeros((5, width)), _FIRST_POINTS + model.first_block
+    table[0], table[1] = model.lower, model.upper
+    nothing, no_index = np.zeros(0), np.zeros(0, dtype=np.int64)
+    return Dense(
+        now=now,
+        start=model.start.astype(np.int64),
+        members=model.members,
+        first_binary=np.searchsorted(model.binaries, model.start).astype(np.int64),
+        binaries=model.binaries.astype(np.uint32),
+        cost=model.cost,
+        reduced=model.cost.copy(),
+        table=table,
+        optima=np.zeros(n_groups),
+        totals=np.zeros(width),
+        first=no_index,
+        index=no_index,
+        entries=nothing,
+        low=nothing,
+        high=nothing,
+        activity=nothing,
+        trial=nothing,
+        centre=nothing,
+        place=no_index,
+        is_active=np.zeros(0, dtype=bool),
+        points=np.empty((n_points, np.diff(model.start).max())),
+        owner=np.zeros(n_points, dtype=np.int64),
+        unused=np.zeros(n_points, dtype=np.int64),
+        active=np.zeros(rows, dtype=np.int64),
+        tableau=np.zeros((columns, padded)),
+        basic=np.zeros((rows, FIELDS)),
+        nonbasic=np.zeros((columns, FIELDS)),
+        scratch=np.zeros((3, max(padded, n_groups))),
+        packed=np.zeros((rows + columns, 3)),
+    )

@@ -1,0 +1,68 @@
+"""The dense tree against SCIP, on lot sizing and on fleets of on/off units."""
+
+import numpy as np
+import pytest
+
+from pyomo_dw.search.dense_tree.search import Search
+from tests.support.block_models import INF, assemble, assert_solved, oracle, run, split_of
+from tests.support.unit_models import SPELLINGS, fleet
+
+
+def items(rng, count=4, periods=6, copies=1):
+    """Items that share a machine with set-up times. Some limit their lots or their stock."""
+    eye, zeros, blocks, uses = np.eye(periods), np.zeros(periods), [], []
+    for _ in range(count):
+        demand, most = rng.integers(0, 9, periods), rng.choice([11.5, 100])
+        matrix = np.block(
+            [[eye, np.eye(periods, k=-1) - eye, 0 * eye], [eye, 0 * eye, -most * eye]]
+        )
+        cost = np.repeat([0, rng.integers(1, 4), rng.integers(10, 40)], periods)
+        upper = np.repeat([INF, rng.choice([INF, 9]), 1], periods)
+        sides = np.r_[demand, zeros - INF], np.r_[demand, zeros]
+        blocks.append((cost, matrix, *sides, 0 * cost, upper, upper == 1))
+        uses.append(np.c_[eye, 0 * eye, rng.integers(1, 4) * eye])
+    capacity = zeros + 6.5 * count * copies
+    return assemble(blocks * copies, np.hstack(uses * copies), (zeros - INF, capacity))
+
+
+@pytest.fixture
+def endings(monkeypatch):
+    """What each dense tree of the test returned."""
+    found, search = [], Search.run
+    monkeypatch.setattr(Search, "run", lambda self: found.append(search(self)) or found[-1])
+    return found
+
+
+def check(model, endings, **settings):
+    """Returns whether the dense tree finished by itself."""
+    problem, labels = model
+    result, best = run(*split_of(problem, labels), **settings), oracle(problem)
+    assert_solved(result, best)
+    assert result.method == "branch_and_price"
+    return bool(endings) and endings.pop() is not None
+
+
+@pytest.mark.parametrize("disable", ["", "heuristics", "fixing probing cuts"])
+def test_lot_sizing(disable, endings):
+    rng, disable = np.random.default_rng(0), frozenset(disable.split())
+    assert sum(check(items(rng), endings, disable=disable) for _ in range(6)) >= 3
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_units(spelling, endings):
+    rng = np.random.default_rng(1)
+    assert sum(check(fleet(rng, spelling), endings) for _ in range(4)) >= 2
+
+
+def test_identical_blocks_are_branched_on_together(endings):
+    rng = np.random.default_rng(2)
+    models = [items(rng, 2, 5, copies=2) for _ in range(3)]
+    models += [fleet(rng, "three binaries", 2, 5, copies=2) for _ in range(3)]
+    assert sum(check(model, endings) for model in models) >= 2
+
+
+def test_depth_first_once_memory_is_short(endings, monkeypatch):
+    monkeypatch.setattr("pyomo_dw.search.dense_tree.master._MOST_BYTES", 0)
+    monkeypatch.setattr("pyomo_dw.search.dense_tree.master._FIRST_POINTS", 8)
+    rng = np.random.default_rng(0)
+    assert sum(check(items(rng), endings) for _ in range(4)) >= 2
