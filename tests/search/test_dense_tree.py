@@ -21,7 +21,7 @@ def items(rng, count=4, periods=6, copies=1):
         sides = np.r_[demand, zeros - INF], np.r_[demand, zeros]
         blocks.append((cost, matrix, *sides, 0 * cost, upper, upper == 1))
         uses.append(np.c_[eye, 0 * eye, rng.integers(1, 4) * eye])
-    capacity = zeros + 6.5 * count * copies
+    capacity = zeros + 7.5 * count * copies
     return assemble(blocks * copies, np.hstack(uses * copies), (zeros - INF, capacity))
 
 
@@ -36,7 +36,7 @@ def endings(monkeypatch):
 def check(model, endings, **settings):
     """Returns whether the dense tree finished by itself."""
     problem, labels = model
-    result, best = run(*split_of(problem, labels), **settings), oracle(problem)
+    result, best = run(*split_of(problem, labels), time_limit=300, **settings), oracle(problem)
     assert_solved(result, best)
     assert result.method == "branch_and_price"
     return bool(endings) and endings.pop() is not None

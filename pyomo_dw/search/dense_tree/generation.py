@@ -295,7 +295,7 @@ def _drop_slack_rows(m: Dense) -> None:
 
 @inlined
 def _fix(m: Dense) -> int:
-    """Narrow the counts by the conditional optima. `PRICE` says that this cut the LP's point off."""
+    """Narrow the counts by conditional optima. `PRICE` says that this cut the LP's point off."""
     bound, outcome = _lagrangian_bound(m), SOLVED
     room = m.now.cutoff - bound + 1e-9 * (1.0 + abs(bound))
     if room <= 0:

@@ -14,7 +14,7 @@ _MOST_MEMBERS = 30_000  # nodes keep the counts' bounds in 16 bits
 
 
 def dense_tree(context: Context) -> Status | None:
-    """Search a model whose blocks one dynamic program covers, and whose integers are their binaries.
+    """Search a model whose blocks one dynamic program covers, with no integers but binaries.
 
     None for other models, and if it ends with a gap. Its bounds and solutions hold all the same.
     """

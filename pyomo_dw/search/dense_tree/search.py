@@ -16,6 +16,7 @@ from pyomo_dw.search.dense_tree.model import Model
 from pyomo_dw.search.dense_tree.solutions import Solutions
 from pyomo_dw.search.dense_tree.state import PRUNED, SOLVED
 from pyomo_dw.search.dense_tree.tree import Style, Tree
+from pyomo_dw.search.progress import ROUNDING
 from pyomo_dw.search.result import Status
 
 _ROOT_PRECISION, _ROOT_SMOOTHING, _ROOT_ROUNDS = 1e-3, 0.8, 5_000
@@ -64,7 +65,7 @@ class Search:
                 tree.visit()
         finally:
             self._report(tree.bound, tree.nodes)
-        if progress.is_settled():
+        if progress.is_settled(ROUNDING * tree.is_done):
             return Status.OPTIMAL
         return None if tree.is_done else Status.NODE_LIMIT
 
