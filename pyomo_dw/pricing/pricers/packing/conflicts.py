@@ -26,7 +26,7 @@ _MOST_ITEMS = 6_000  # the conflict matrix is dense
 _MOST_COLUMNS = 100
 _TABLE, _FINE_TABLE = 200_000, 8_000_000  # entries
 # Seconds of work for a search: the first try, one with columns in hand, and one without.
-_QUICK, _PATIENT, _LONG = 2e-3, 2e-2, 0.5
+_QUICK, _PATIENT, _LONG = 3e-3, 3e-2, 1.0
 _WALK, _WALK_COLUMNS = 2e-3, 20  # of a tabu search: the seconds of work, and the columns kept
 _LONGEST_PAUSE = 15  # calls that find columns and try no proof, after proofs have kept failing
 _CALL = 2e-4  # seconds of work around the search
@@ -106,7 +106,8 @@ class ConflictPricer:
         if not request.exact or (has_column and self._idle <= self._pause):
             return search.bound(), False
         seconds = min(request.effort, _PATIENT if has_column else self._patience)
-        search.tabulate(_FINE_TABLE)
+        if len(self._merged.weights) == 1:  # a surrogate row is too loose to deserve it
+            search.tabulate(_FINE_TABLE)
         if search.improve(seconds, request.gap):
             self._pause //= 2
             return search.best + request.gap, False

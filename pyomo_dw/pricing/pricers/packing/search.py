@@ -19,7 +19,7 @@ from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.packing import search_kernels as kernels
 from pyomo_dw.pricing.pricers.packing.items import Items
 
-STEP = 5e-9  # seconds
+_STEP = 1e-8  # seconds
 _CELL = 4e-10  # seconds per entry of the table
 _MOVE = 3e-9  # seconds per item, for a move of the tabu search
 _LEVELS = 128  # into which a row's room is divided, to drop at once the items that do not fit
@@ -151,7 +151,7 @@ class Search:
             if unused.item(seed >> 6) >> (seed & 63) & 1:
                 misses += 1
                 for allowed in (unused, self._useful):
-                    if self._explore(allowed, found, seed, self._floor, 0.0, _SEED_STEPS * STEP)[0]:
+                    if self._explore(allowed, found, seed, self._floor, 0.0, _SEED_STEPS * _STEP)[0]:
                         self._sets.append(found.sets[0].copy())
                         unused, misses = unused & ~found.sets[0], 0
                         break
@@ -186,11 +186,11 @@ class Search:
         self, allowed: Ints, found: Found, seed: int, floor: float, gap: float, seconds: float
     ) -> tuple[int, bool]:
         clock = self._clock
-        most = int(min(seconds, clock.remaining()) / STEP)
+        most = int(min(seconds, clock.remaining()) / _STEP)
         self._stack.open[0] = allowed
         limits = float(floor), float(gap), most, stop_flag(clock)
         count, steps = call(clock, kernels.explore, self._arrays, self._stack, found, seed, *limits)
-        self.work += 1e-5 + STEP * steps
+        self.work += 1e-5 + _STEP * steps
         return count, steps <= most
 
 
