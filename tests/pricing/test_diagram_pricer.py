@@ -79,8 +79,7 @@ def batch_of(block):
 @pytest.fixture(params=["states", "resources"])
 def long_rows(request, monkeypatch):
     if request.param == "resources":
-        monkeypatch.setattr(diagram, "_ONE_SIDED_ARCS", 0)
-        monkeypatch.setattr(diagram, "_TWO_SIDED_ARCS", 0)
+        monkeypatch.setattr(diagram, "_LEAST_GROWTH", INF)
         monkeypatch.setattr(paths, "_FIRST_TRY", 0.01)  # so that the multipliers move
     return request.param
 
@@ -123,8 +122,7 @@ def test_many_kinds_of_shift_against_scip(seed, long_rows):
 
 
 def test_a_search_cut_short_keeps_a_valid_bound(monkeypatch):
-    for name in ("_ONE_SIDED_ARCS", "_TWO_SIDED_ARCS"):
-        monkeypatch.setattr(diagram, name, 0)
+    monkeypatch.setattr(diagram, "_LEAST_GROWTH", INF)
     monkeypatch.setattr(paths, "_MOST_LABELS", 60)
     block = alone(shifts(np.random.default_rng(0), 14, 4))
     batch, region = batch_of(block)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_dw.kernels import kernel
-from pyomo_dw.model.problem import Ints
+from pyomo_dw.model.problem import Floats, Ints
 
 _MIX = -7046029254386353131  # 2**64 over the golden ratio, which spreads a hash over all bits
 
@@ -115,6 +115,45 @@ def intersect(old: Any, first: Ints, entries: Ints, states: Ints, table: Ints, n
                         return False
                 children[arc] = child
                 arc += 1
+        old_arc += old_widths[k] * sizes[k]
+        widths[k + 1], above, below = count, below, above
+    return True
+
+
+@kernel
+def intersect_sum(
+    old: Any, a: Ints, lower: int, upper: int, rest: Floats, states: Ints, table: Ints, new: Any
+) -> bool:
+    """As `intersect`, for one row. Per node of `old`, `rest` has the least and most still to come.
+
+    That makes far fewer states than the variables' bounds would, which matters for a long row.
+    """
+    sizes, old_widths, old_children = old
+    _, widths, children = new
+    above, below = states[0], states[1]
+    above[1, 0], above[1, 1] = 1, 0
+    widths[0], arc, old_arc, old_start = 2, 0, 0, 0
+    for k in range(len(sizes)):
+        if arc + widths[k] * sizes[k] > len(children):
+            return False
+        count, mask = 1, _clear(table, min(widths[k] * sizes[k], len(below)))
+        old_start += old_widths[k]
+        for node in range(widths[k]):
+            for value in range(sizes[k]):
+                children[arc], arc = 0, arc + 1
+                child = old_children[old_arc + above[node, 0] * sizes[k] + value] if node else 0
+                if not child:
+                    continue
+                least, most = int(rest[0, old_start + child]), int(rest[1, old_start + child])
+                activity = above[node, 1] + a[k] * value
+                if activity + least > upper or activity + most < lower:
+                    continue
+                is_safe = activity + least >= lower and activity + most <= upper
+                below[count, 0], below[count, 1] = child, lower - least if is_safe else activity
+                children[arc - 1] = _distinct(below, count, states.shape[2], table, mask)
+                count += children[arc - 1] == count
+                if count == len(below):
+                    return False
         old_arc += old_widths[k] * sizes[k]
         widths[k + 1], above, below = count, below, above
     return True

@@ -8,22 +8,24 @@ Hooker, 2016). A row that would widen it too much stays outside, as a resource o
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.kernels import call
-from pyomo_dw.model.problem import Ints
+from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.diagrams import building_kernels as kernels
 from pyomo_dw.pricing.pricers.diagrams.ordering import spans, variable_order
+from pyomo_dw.pricing.pricers.diagrams.path_kernels import shortest_path
 from pyomo_dw.pricing.pricers.diagrams.recognition import Program
 
-# Arcs up to which a long row joins the diagram. Labels cannot dominate each other on a row with
-# two sides, so that one is worth more of them.
-_ONE_SIDED_ARCS, _TWO_SIDED_ARCS = 60_000, 300_000
-_UNREDUCED = 4  # times as many arcs are allowed before equal nodes are merged
+# A long row with one side joins the diagram only up to this many arcs: beyond, labels are quicker.
+# On a row with two sides they cannot dominate each other, so that one joins whenever it can.
+_ONE_SIDED_ARCS = 150_000
+_LEAST_GROWTH = 2  # that a long row is presumed to cause, which saves hopeless tries
+_UNREDUCED = 3  # times as many arcs are allowed before equal nodes are merged
 _MOST_ENTRIES = 1_000_000  # in the states of one layer
 _MOST_RESOURCES = 24
 _MOST_EFFORT = 60_000_000  # arcs times slots, in one try at adding rows
@@ -38,6 +40,16 @@ class Layers(NamedTuple):
     children: Ints  # layer by layer, per node and value: a node of the next layer
 
 
+def extremes(layers: Layers, a: Ints, clock: Clock) -> Floats:
+    """Two rows with an entry per node: the least and the most of `a @ z` from there on."""
+    limits = np.column_stack([0 * layers.sizes, layers.sizes - 1])
+    rest, path = np.empty((2, layers.widths.sum())), np.empty_like(layers.sizes)
+    for sign, row in zip((1.0, -1.0), rest, strict=True):
+        call(clock, shortest_path, layers, sign * a, limits, row, path)
+        row *= sign
+    return rest
+
+
 @dataclass(frozen=True, eq=False)
 class Diagram:
     """The points are the paths z with `z @ use <= capacity`."""
@@ -46,6 +58,7 @@ class Diagram:
     layers: Layers
     use: Ints  # layers by resources
     capacity: Ints
+    has_twin: Bools  # per resource: whether it is one side of a row with two
 
 
 def build(program: Program, most_arcs: int, clock: Clock) -> Diagram | None:
@@ -58,10 +71,10 @@ def build(program: Program, most_arcs: int, clock: Clock) -> Diagram | None:
     outside = builder.add_local(np.flatnonzero(~is_long), span, most_arcs)
     if outside is None:
         return None
-    for rows in builder.long_rows(np.flatnonzero(is_long)):
-        arcs = _TWO_SIDED_ARCS if builder.is_two_sided(rows) else _ONE_SIDED_ARCS
-        if not builder.add(rows, min(arcs, most_arcs)):
-            outside.extend(rows)
+    for row in builder.long_rows(np.flatnonzero(is_long)):
+        arcs = most_arcs if builder.is_two_sided(row) else min(_ONE_SIDED_ARCS, most_arcs)
+        if not builder.add_long(row, arcs):
+            outside.append(row)
     is_mostly_outside = len(outside) > min(_MOST_RESOURCES, len(span) // 2)
     return None if is_mostly_outside or builder.layers.widths[0] == 1 else builder.diagram(outside)
 
@@ -71,7 +84,7 @@ class _Builder:
         self._order, self._clock = order, clock
         self._matrix = program.matrix[:, order]
         self._matrix.sort_indices()
-        self._lower, self._upper = program.lower, program.upper
+        self._lower, self._upper = program.lower.copy(), program.upper.copy()
         self._least, self._most = program.ranges()
         sizes = program.sizes[order]
         children = np.repeat(np.tile([0, 1], len(sizes)), np.repeat(sizes, 2)).astype(np.uint32)
@@ -82,7 +95,7 @@ class _Builder:
         pending, outside, splits = [rows[np.argsort(span[rows], kind="stable")]], [], 0
         while pending:
             rows = pending.pop()
-            if not len(rows) or self.add(rows, most_arcs):
+            if not len(rows) or self._add_together(rows, most_arcs):
                 continue
             if (splits := splits + 1) > _MOST_SPLITS:
                 return None
@@ -93,39 +106,56 @@ class _Builder:
             pending += np.split(rows, [shorter or len(rows) // 2])[::-1]
         return outside
 
-    def long_rows(self, rows: Ints) -> list[Ints]:
-        """In sets that bound the same sum: those with two sides first, then those with few sums."""
-        alike: dict[bytes, list[int]] = {}
+    def long_rows(self, rows: Ints) -> list[int]:
+        """Those with two sides first, then those with few sums. Rows on one sum become one."""
+        first: dict[bytes, int] = {}
         for i in rows.tolist():
-            entries = slice(*self._matrix.indptr[i : i + 2])
-            a = self._matrix.data[entries]
-            key = self._matrix.indices[entries].tobytes() + (a * np.sign(a[0])).tobytes()
-            alike.setdefault(key, []).append(i)
+            a = self._dense(i)
+            j = first.get(a.tobytes(), first.get((-a).tobytes(), i))
+            if j == i:
+                first[a.tobytes()] = i
+            sign = 1 if (self._dense(j) == a).all() else -1
+            lower, upper = (sign * self._lower[i], sign * self._upper[i])[::sign]
+            self._lower[j], self._upper[j] = max(self._lower[j], lower), min(self._upper[j], upper)
         sums = np.minimum(self._upper - self._least, self._most - self._lower)
-        sets = [np.array(members) for members in alike.values()]
-        return sorted(sets, key=lambda rows: (not self.is_two_sided(rows), sums[rows[0]]))
+        return sorted(first.values(), key=lambda i: (not self.is_two_sided(i), sums[i]))
 
-    def is_two_sided(self, rows: Ints) -> bool:
-        sides = (self._lower > self._least)[rows], (self._upper < self._most)[rows]
-        return np.count_nonzero(sides) > 1
+    def is_two_sided(self, row: int) -> bool:
+        return bool(self._lower[row] > self._least[row] and self._upper[row] < self._most[row])
 
-    def add(self, rows: Ints, most_arcs: int) -> bool:
-        """Keep only the paths that meet the rows, unless that takes too many arcs."""
+    def add_long(self, row: int, most_arcs: int) -> bool:
+        """Keep only the paths that meet the row, unless that takes too many arcs."""
+        if self.layers.widths[0] == 1:
+            return True  # no path is left
+        a, lower, upper = self._dense(row), int(self._lower[row]), int(self._upper[row])
+        rest = extremes(self.layers, a, self._clock)
+        if lower <= rest[0, 1] and rest[1, 1] <= upper:
+            return True  # the other rows imply it
+        if _LEAST_GROWTH * len(self.layers.children) > most_arcs:
+            return False
+        return self._replace(kernels.intersect_sum, (a, lower, upper, rest), 2, most_arcs)
+
+    def _dense(self, row: int) -> Ints:
+        a, entries = np.zeros_like(self.layers.sizes), slice(*self._matrix.indptr[row : row + 2])
+        a[self._matrix.indices[entries]] = self._matrix.data[entries]
+        return a
+
+    def _add_together(self, rows: Ints, most_arcs: int) -> bool:
+        sides = self._lower[rows], self._upper[rows]
+        first, entries = _entries(self._matrix[rows], *sides, self.layers.sizes)
+        slots = int(entries[:, 0].max()) + 1
+        is_empty = self.layers.widths[0] == 1
+        return is_empty or self._replace(kernels.intersect, (first, entries), slots, most_arcs)
+
+    def _replace(self, intersect: Any, rows: tuple[Any, ...], slots: int, most_arcs: int) -> bool:
+        """Intersect the diagram with the rows and reduce it, if it stays small enough."""
         old, clock = self.layers, self._clock
         clock.check()
-        if old.widths[0] == 1:
-            return True  # no path is left
-        if len(old.children) > most_arcs:
-            return False
-        first, entries = _entries(
-            self._matrix[rows], self._lower[rows], self._upper[rows], old.sizes
-        )
-        slots = int(entries[:, 0].max()) + 1
         room = min(_UNREDUCED * most_arcs, _MOST_EFFORT // slots)
         width = min(_MOST_ENTRIES // slots, room) + 2
         states, table = np.empty((2, width, slots), dtype=np.int64), np.empty(4 * width, np.int64)
         new = Layers(old.sizes, np.empty_like(old.widths), np.empty(room, dtype=np.uint32))
-        if not call(clock, kernels.intersect, old, first, entries, states, table, new):
+        if not call(clock, intersect, old, *rows, states, table, new):
             return False
         new = new._replace(children=new.children[: new.widths[:-1] @ new.sizes])
         widest = int(new.widths.max()) + 1
@@ -142,7 +172,8 @@ class _Builder:
         dense = self._matrix[rows].toarray()
         use = np.vstack([dense[above], -dense[below]]).T.copy()
         capacity = np.append(self._upper[rows[above]], -self._lower[rows[below]])
-        return Diagram(self._order, self.layers, use, capacity)
+        has_twin = np.append(below[above], above[below])
+        return Diagram(self._order, self.layers, use, capacity, has_twin)
 
 
 def _entries(matrix: csr_array, lower: Ints, upper: Ints, sizes: Ints) -> tuple[Ints, Ints]:

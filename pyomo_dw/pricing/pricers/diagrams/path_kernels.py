@@ -102,14 +102,18 @@ def best_first(
 ) -> tuple[float, float, int]:
     """A* search for a path within the resources that costs less than `best`.
 
-    `to_go` is for the costs plus the multipliers times the use. Returns a proved bound, the cost of
-    the best path, which is in `path` if it is new, and the steps taken.
+    Until it has one, it follows each label to its end. `to_go` is for the costs plus the
+    multipliers times the use. Returns a proved bound, the cost of the best path, which is in `path`
+    if it is new, and the steps taken.
     """
     sizes, _, children = layers
-    use, capacity, least_use, most_use, multiplier, node_start, arc_start = rows
+    use, capacity, least_use, most_use, multiplier, spread, node_start, arc_start = rows
     links, spent, slack, latest, keys, heap = labels
     parent, layer, node, choice, sibling = 0, 1, 2, 3, 4  # the columns of `links`
-    for place in range(len(to_go)):
+    places = 64
+    while places < min(most // 4, len(spent)):
+        places *= 2
+    for place in range(places):
         latest[place] = -1
     links[0, layer], links[0, node], spent[0] = 0, 1, 0.0
     for r in range(len(capacity)):
@@ -133,10 +137,14 @@ def best_first(
 
         # A label is dominated by one at its node that cost no more and has as much slack.
         place = node_start[k] + links[label, node]
+        for r in range(len(capacity)):
+            place += spread[r] * slack[label, r]
+        place = (place ^ place >> 24) & (places - 1)
         other = latest[place]
         while other >= 0:
             steps += 1
-            dominates = spent[other] <= spent[label]
+            dominates = spent[other] <= spent[label] and links[other, layer] == k
+            dominates &= links[other, node] == links[label, node]
             for r in range(len(capacity)):
                 dominates &= slack[other, r] >= slack[label, r]
             if dominates:
@@ -191,7 +199,7 @@ def all_paths(
     Returns their number, or -1 if `paths` is too short or `most` steps too few.
     """
     sizes, _, children = layers
-    use, capacity, least_use, most_use, multiplier, node_start, arc_start = rows
+    use, capacity, least_use, most_use, multiplier, _, node_start, arc_start = rows
     depth = len(sizes)
     nodes, values = np.empty(depth + 1, dtype=np.int64), np.empty(depth + 1, dtype=np.int64)
     spent, slack = np.empty(depth + 1), np.empty((depth + 1, len(capacity)), dtype=np.int64)

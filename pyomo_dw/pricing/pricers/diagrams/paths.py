@@ -16,12 +16,12 @@ from pyomo_dw.clock import Clock
 from pyomo_dw.kernels import call
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.diagrams import path_kernels as kernels
-from pyomo_dw.pricing.pricers.diagrams.diagram import Diagram
+from pyomo_dw.pricing.pricers.diagrams.diagram import Diagram, extremes
 
-_CALL, _ARC, _STEP = 1e-5, 6e-10, 4e-9  # seconds of work
+_CALL, _ARC, _STEP = 2e-5, 1e-9, 1.2e-8  # seconds of work
 _MOST_LABELS = 1_000_000
 _SUBGRADIENT_STEPS = 6  # between two tries of the labelling
-_FIRST_TRY = 6  # the work of the first try, in passes
+_FIRST_TRY = 2.0  # the work of the first try, in passes
 _GROWTH, _LAST_TRY = 4.0, 0.1  # of each further try; and the seconds of work of the last
 _STEPS_PER_PATH = 8  # and per layer: what a listing may take
 
@@ -32,6 +32,7 @@ class Resources(NamedTuple):
     least_use: Ints  # per layer and resource: of the paths from there to the terminal
     most_use: Ints
     multiplier: Floats
+    spread: Ints  # labels that differ on a row with two sides are filed apart, by these weights
     node_start: Ints  # per layer
     arc_start: Ints
 
@@ -40,7 +41,7 @@ class Labels(NamedTuple):
     links: Ints
     spent: Floats
     slack: Ints
-    latest: Ints  # per node: the last label that was extended from it
+    latest: Ints  # a hash table by node: the last label that was extended there
     keys: Floats  # of the heap
     heap: Ints
 
@@ -54,7 +55,7 @@ class Space:
         self.to_go, self.so_far = np.empty(nodes), np.empty(nodes)
         size = _MOST_LABELS if resources else 0
         links, slack = (np.empty((size, width), dtype=np.int64) for width in (5, resources))
-        latest, heap = np.empty(nodes, dtype=np.int64), np.empty(size, dtype=np.int64)
+        latest, heap = np.empty(2 * size, dtype=np.int64), np.empty(size, dtype=np.int64)
         self.labels = Labels(links, np.empty(size), slack, latest, np.empty(size), heap)
 
 
@@ -71,11 +72,15 @@ class Paths:
             np.append(0, np.cumsum(n)) for n in (layers.widths, layers.widths[:-1] * layers.sizes)
         )
         node_start, arc_start = starts
-        least = self._least_use(diagram.use, node_start, clock)
-        most = -self._least_use(-diagram.use, node_start, clock)
+        least, most = np.zeros((2, len(layers.widths), len(diagram.capacity)), dtype=np.int64)
+        for r, use in enumerate(diagram.use.T):
+            rest = extremes(layers, use, clock)
+            least[:, r] = np.minimum.reduceat(rest[0], node_start[:-1])
+            most[:, r] = np.maximum.reduceat(rest[1], node_start[:-1])
         multiplier = np.zeros(len(diagram.capacity))
+        spread = diagram.has_twin * (1_000_003 + 7_919 * np.arange(len(multiplier))) ** 2
         self._rows = Resources(
-            diagram.use, diagram.capacity, least, most, multiplier, node_start, arc_start
+            diagram.use, diagram.capacity, least, most, multiplier, spread, node_start, arc_start
         )
 
     def cheapest(self, cost: Floats, limits: Ints, clock: Clock) -> tuple[float, Ints | None, bool]:
@@ -160,14 +165,3 @@ class Paths:
         if bound < highest:
             multiplier[:] = kept
             self._relaxed(cost, limits, clock)
-
-    def _least_use(self, use: Ints, node_start: Ints, clock: Clock) -> Ints:
-        sizes = self._layers.sizes
-        limits, least = (
-            np.column_stack([0 * sizes, sizes - 1]),
-            np.zeros((len(sizes) + 1, use.shape[1]), dtype=np.int64),
-        )
-        for r in np.flatnonzero(use.min(axis=0) < 0).tolist():
-            self._pass(use[:, r].astype(float), limits, clock)
-            least[:, r] = np.minimum.reduceat(self._to_go, node_start[:-1])
-        return least

@@ -41,10 +41,6 @@ class Packing:
         """Whether one row is all there is."""
         return len(self.weights) == 1 and self.conflicts is None
 
-    @property
-    def cliques(self) -> bool:
-        return self.conflicts is not None
-
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
