@@ -35,7 +35,7 @@ class Fleet:
 def read_fleet(form: Reformulation) -> Fleet | None:
     routes = []
     for block in form.blocks:
-        if (route := read_route(block.problem)) is None:
+        if (route := read_route(block)) is None:
             return None
         routes.append(route)
     span = form.root.layout.span
@@ -61,7 +61,8 @@ def read_fleet(form: Reformulation) -> Fleet | None:
 
 def _visits(linking: csr_array, route: RouteBlock) -> tuple[Ints, Floats]:
     """Per row: the node whose arcs in, or out, it counts; and the coefficient."""
-    network = route.network
+    network, shifted = route.network, linking @ route.definitions.shift != 0
+    linking = linking @ route.definitions.mapping
     usable = np.flatnonzero(network.usable)
     on_arcs = csr_array(linking @ route.expansion[:, usable])
     nodes, weights = np.full(linking.shape[0], _ABSENT), np.zeros(linking.shape[0])
@@ -78,5 +79,5 @@ def _visits(linking: csr_array, route: RouteBlock) -> tuple[Ints, Floats]:
             is_whole = (node > 0) & (np.bincount(ends)[node] == counts)
             counted = is_whole & is_constant(ends[on_arcs.indices]) & is_constant(on_arcs.data)
             nodes[rows[counted]] = node[counted]
-    nodes[np.diff(linking[:, np.r_[route.levels, route.spare]].indptr) > 0] = _OTHER
+    nodes[shifted | (np.diff(linking[:, np.r_[route.levels, route.spare]].indptr) > 0)] = _OTHER
     return nodes, weights

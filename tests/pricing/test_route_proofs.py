@@ -13,7 +13,7 @@ from pyomo_dw.model.problem import Problem
 from pyomo_dw.pricing.pricers.routes import memory
 from pyomo_dw.pricing.pricers.routes.pricer import route_pricer
 from pyomo_dw.pricing.protocol import Request, SubsetRow
-from tests.support.route_models import Refusing, random_request
+from tests.support.route_models import Refusing, alone, random_request
 
 SIZE = 6
 
@@ -79,7 +79,13 @@ def case(request, monkeypatch):
         linking[: len(arcs), 0] = rng.integers(2, size=len(arcs))
     binaries = replace(asked, lower=np.where(block.integer, asked.lower, 0.0))
     points = points[[binaries.admits(x) for x in points]]
-    return route_pricer(block, Refusing(), csr_array(linking)), block, asked, points, linking
+    return (
+        route_pricer(replace(alone(block), linking=csr_array(linking)), Refusing()),
+        block,
+        asked,
+        points,
+        linking,
+    )
 
 
 def test_subset_rows_are_priced_exactly(case):

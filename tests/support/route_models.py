@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.model.problem import Problem
-from pyomo_dw.pricing.protocol import Request
+from pyomo_dw.pricing.protocol import Block, Request
 from tests.support.block_models import INF, assemble, split_of
 
 DEPOTS = ["at most", "exactly", "used", "paid", "balanced", "direct", "two depots"]
@@ -91,8 +91,51 @@ def route_block(rng, depot, visits, levels, flaw=None, size=5, room=14, density=
     return Problem(np.zeros(len(names)), csr_array(matrix), *row_sides, *box, integer), names
 
 
+def respelt(rng, block):
+    """The block with a slack in some of its inequalities, and a total of its binaries."""
+    rows = np.flatnonzero((block.row_lower < block.row_upper) & (rng.random(block.n_rows) < 0.5))
+    slacks = np.eye(block.n_rows)[:, rows] * 2.0
+    side = np.where(np.isfinite(block.row_upper), block.row_upper, block.row_lower)
+    lower, upper = block.row_lower.copy(), block.row_upper.copy()
+    least, most = (side - upper)[rows] / 2.0, (side - lower)[rows] / 2.0
+    lower[rows] = upper[rows] = side[rows]
+    total = np.r_[(block.upper == 1) * rng.integers(1, 4, block.n_cols), np.zeros(len(rows)), -1]
+    matrix = np.vstack([np.c_[block.matrix.toarray(), slacks, np.zeros(block.n_rows)], total])
+    return Problem(
+        np.zeros(len(total)),
+        csr_array(matrix),
+        np.r_[lower, -3],
+        np.r_[upper, -3],
+        np.r_[block.lower, least, 0],
+        np.r_[block.upper, most, 100],
+        np.r_[block.integer, np.zeros(len(rows) + 1, dtype=bool)],
+    )
+
+
+def choice_of_depots(rng, size=4, depots=3):
+    """Load rows, and a vehicle that may be based at any one of the last nodes."""
+    nodes = range(size + depots)
+    arcs = np.array([(i, j) for i in nodes for j in nodes if i != j])
+    demand, loads = rng.integers(2, 7, size), np.eye(size)
+    rows = [np.r_[(arcs[:, 0] == i) * 1.0 - (arcs[:, 1] == i), 0 * demand] for i in nodes]
+    rows.append(np.r_[arcs[:, 0] >= size, 0 * demand])
+    upper = [0] * len(nodes) + [1]
+    for arc, (i, j) in zip(np.eye(len(arcs)), arcs, strict=True):
+        if max(i, j) < size:
+            rows.append(np.r_[12 * arc, loads[i] - loads[j]])
+            upper.append(12 - demand[j])
+    lower = np.r_[np.zeros(len(nodes)), np.full(len(rows) - len(nodes), -INF)]
+    box = np.r_[np.zeros(len(arcs)), demand], np.r_[np.ones(len(arcs)), np.full(size, 12)]
+    matrix = csr_array(np.array(rows))
+    return Problem(0 * box[0], matrix, lower, np.array(upper, dtype=float), *box, box[1] == 1)
+
+
+def alone(problem):
+    return Block(0, problem, np.arange(problem.n_rows), np.arange(problem.n_cols))
+
+
 def random_request(rng, block):
-    binary = np.flatnonzero(block.upper == 1)
+    binary = np.flatnonzero(block.integer & (block.upper == 1))
     cost, lower, upper = np.zeros(block.n_cols), block.lower.copy(), block.upper.copy()
     cost[binary] = rng.normal(-1, 4, len(binary))
     upper[rng.choice(binary, rng.integers(4))] = 0

@@ -40,18 +40,17 @@ class RouteSearch:
         from pyomo_dw.pricing.pricers.routes.points import Points  # loads numba
 
         self._context, self._fleet, form = context, fleet, context.form
-        problems = [block.problem for block in form.blocks]
-        self._points = [Points(*pair) for pair in zip(problems, fleet.routes, strict=True)]
-        shape = len(problems), len(fleet.rows) + 1, len(fleet.rows) + 1
+        self._points, groups = [Points(route) for route in fleet.routes], len(fleet.routes)
+        shape = groups, len(fleet.rows) + 1, len(fleet.rows) + 1
         resources = max(len(route.network.resources) for route in fleet.routes)
         self._arc, self._cost = np.full(shape, -1), np.full(shape, np.inf)
         self._limits = np.tile([FAR, -FAR, -FAR], (*shape, resources, 1))
-        for group in range(len(problems)):
+        for group in range(groups):
             self._read_arcs(group)
         ruinous = 4.0 * np.abs(self._cost[np.isfinite(self._cost)]).max(initial=0.0) + 1.0
-        self._idle = [self._stay_at_home(group, 2.0 * ruinous) for group in range(len(problems))]
+        self._idle = [self._stay_at_home(group, 2.0 * ruinous) for group in range(groups)]
         self._skipping, self._stand_ins = self._ways_to_skip(ruinous)
-        self._kind = np.repeat(np.arange(len(problems), dtype=np.int64), form.root.layout.count)
+        self._kind = np.repeat(np.arange(groups, dtype=np.int64), form.root.layout.count)
         self._iterations = _ITERATIONS * len(fleet.rows) ** 2
         self._seed = np.ones(1, dtype=np.int64)
         self._best = np.zeros((len(self._kind), shape[1] + 2), dtype=np.int64)
@@ -77,9 +76,10 @@ class RouteSearch:
         route, number = self._fleet.routes[group], self._fleet.customers(group) + 1
         number[1:][number[1:] == 0] = -1  # nodes without a visit row are not used
         star = route.network.stars[0]
-        kept = (number[star.tail] >= 0) & (number[star.head] >= 0)
+        cost = route.on_arcs(self._context.form.blocks[group].problem.cost)
+        kept = np.flatnonzero((number[star.tail] >= 0) & (number[star.head] >= 0))
+        kept = kept[np.argsort(-cost[star.arcs[kept]], kind="stable")]  # the nearest depot wins
         place, arcs = (group, number[star.tail[kept]], number[star.head[kept]]), star.arcs[kept]
-        cost = route.expansion.T @ self._context.form.blocks[group].problem.cost
         self._arc[place], self._cost[place] = arcs, cost[arcs]
         self._limits[(*place, slice(star.limits.shape[1]))] = star.limits[kept]
 

@@ -31,6 +31,16 @@ class Commodities:
         self.arc_of = np.full(block.n_cols, -1)  # per column: the arc whose flow it is
         self._lower, self._upper = block.lower.copy(), block.upper.copy()
         self._read_arc_rows(block)
+        self._flows = csr_array(self._levels.multiply(~self._is_zero))
+        self._flows.eliminate_zeros()
+        signs = self._flows.sign()
+        others, counts = abs(signs) @ (self.arc_of < 0), np.diff(signs.indptr)
+        self._balances = np.flatnonzero((others == 0) & (np.abs(signs.sum(axis=1)) < counts))
+
+    def between_rows(self) -> Ints:
+        """The arcs whose flow is balanced at both ends, which those at the depot are not."""
+        uses = np.bincount(self._flows[self._balances].indices, minlength=len(self.arc_of))
+        return self.arc_of[uses > uses.max() / 2]
 
     def _read_arc_rows(self, block: Problem) -> None:
         """Take the rows `flow <= most * arc` and `flow >= least * arc`."""
@@ -51,11 +61,7 @@ class Commodities:
 
     def resources(self, tail: Ints, head: Ints) -> Iterator[Resource]:
         """One for each commodity. Node 0 is the depot."""
-        levels = csr_array(self._levels.multiply(~self._is_zero))
-        levels.eliminate_zeros()
-        signs = levels.sign()
-        counts, others = np.diff(levels.indptr), abs(signs) @ (self.arc_of < 0)
-        rows = np.flatnonzero((others == 0) & (np.abs(signs.sum(axis=1)) < counts))
+        levels, rows = self._flows, self._balances
         if not len(rows):
             return
         entries = levels[rows].tocoo()
@@ -65,17 +71,15 @@ class Commodities:
             cols = np.flatnonzero(family == label)
             if len(np.unique(self.arc_of[cols])) == len(cols):
                 mine = rows[family[leader] == label]
-                readings = [self._read(levels, mine, cols, sign, tail, head) for sign in (1, -1)]
+                readings = [self._read(mine, cols, sign, tail, head) for sign in (1, -1)]
                 yield max(readings, key=lambda resource: int((resource.step > 0).sum()))
 
-    def _read(
-        self, levels: csr_array, rows: Ints, cols: Ints, sign: int, tail: Ints, head: Ints
-    ) -> Resource:
+    def _read(self, rows: Ints, cols: Ints, sign: int, tail: Ints, head: Ints) -> Resource:
         """The level at a node is the flow into it, plus what its row adds for the arc that came.
 
         With `sign` -1 the flow falls along a route, so its negative is the resource.
         """
-        bounds = np.zeros((2, len(tail)))
+        levels, bounds = self._flows, np.zeros((2, len(tail)))
         bounds[:, self.arc_of[cols]] = self._lower[cols], self._upper[cols]
         least, most = sign * bounds[::sign]
         has_flow = np.bincount(self.arc_of[cols], minlength=len(tail)) > 0

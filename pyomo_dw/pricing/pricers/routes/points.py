@@ -7,7 +7,7 @@ from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.kernels import call
-from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
+from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.routes.point_kernels import FIXED, FREE, complete_points
 from pyomo_dw.pricing.pricers.routes.recognition import RouteBlock
 
@@ -18,13 +18,14 @@ _STEP, _CALL = 6e-9, 2e-4  # seconds for a matrix entry, and around a call
 class Points:
     """Levels get the least values that the rows allow, and every row is checked."""
 
-    def __init__(self, block: Problem, route: RouteBlock) -> None:
-        self._block, self._levels = block, route.levels
+    def __init__(self, route: RouteBlock) -> None:
+        self._definitions, self._levels = route.definitions, route.levels
+        self._block = block = route.definitions.problem
         n_arcs, n_spare = route.expansion.shape[1], len(route.spare)
         spare = csr_array(
             (np.ones(n_spare), (range(n_spare), route.spare)), (n_spare, block.n_cols)
         )
-        by_arc = vstack([route.expansion.T, spare], format="csr")
+        by_arc = vstack([route.by_arc, spare], format="csr")
         self._by_arc, self._set_by_arc = _arrays(by_arc)[:2], np.diff(by_arc.indptr).max()
         self._by_row, self._by_col = _arrays(block.matrix), _arrays(csr_array(block.matrix.T))
         self._carrier = np.full(block.n_cols, FIXED, dtype=np.int64)
@@ -62,7 +63,9 @@ class Points:
         )
         self.work += _CALL + _STEP * (steps + block.matrix.nnz)
         entries = values[: indptr[-1]], cols[: indptr[-1]], indptr
-        return csr_array(entries, shape=(len(routes), block.n_cols)), passed
+        points = csr_array(entries, shape=(len(routes), block.n_cols))
+        points, fits = self._definitions.restored(points, lower, upper)
+        return points, passed & fits
 
 
 def _arrays(matrix: csr_array) -> tuple[Ints, Ints, Floats]:

@@ -16,10 +16,10 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import Floats, Ints, Problem
+from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.routes.memory import Cut
 from pyomo_dw.pricing.pricers.routes.recognition import RouteBlock, read_route
-from pyomo_dw.pricing.protocol import Priced, Pricer, Request
+from pyomo_dw.pricing.protocol import Block, Priced, Pricer, Request
 
 if TYPE_CHECKING:  # these load numba
     from pyomo_dw.pricing.pricers.routes.labelling import Labeller, Search
@@ -34,36 +34,35 @@ _ROUNDING = 1e-7
 _CUTS_KEPT = 2_000
 
 
-def route_pricer(
-    block: Problem, fallback: Pricer, linking: csr_array | None = None
-) -> Pricer | None:
+def route_pricer(block: Block, fallback: Pricer, linking: csr_array | None = None) -> Pricer | None:
+    if not isinstance(block, Block):
+        block = Block(0, block, np.arange(block.n_rows), np.arange(block.n_cols), linking=linking)
     route = read_route(block)
-    return None if route is None else RoutePricer(block, route, fallback, linking)
+    return None if route is None else RoutePricer(block, route, fallback)
 
 
 class RoutePricer:
     name = "route labelling"
     carries_subset_rows = True
 
-    def __init__(
-        self, block: Problem, route: RouteBlock, fallback: Pricer, linking: csr_array | None
-    ) -> None:
-        self._block, self._route, self._fallback, self._linking = block, route, fallback, linking
-        self._by_arc = csr_array(route.expansion.T)
-        self._is_level = np.bincount(route.levels, minlength=block.n_cols) > 0
+    def __init__(self, block: Block, route: RouteBlock, fallback: Pricer) -> None:
+        self._block, self._linking = block.problem, block.linking
+        self._route, self._fallback = route, fallback
+        self._is_binary = ~route.definitions.is_defined
+        self._is_binary[route.levels] = False
         self._cuts: dict[bytes, tuple[Cut, Floats | None]] = {}
 
     @cached_property
     def _labeller(self) -> Labeller:
         from pyomo_dw.pricing.pricers.routes.labelling import Labeller
 
-        return Labeller(self._route.network, self._by_arc @ self._block.cost)
+        return Labeller(self._route.network, self._route.on_arcs(self._block.cost))
 
     @cached_property
     def _points(self) -> Points:
         from pyomo_dw.pricing.pricers.routes.points import Points
 
-        return Points(self._block, self._route)
+        return Points(self._route)
 
     def price(self, request: Request, clock: Clock) -> Priced:
         if not self._suits(request):
@@ -118,14 +117,14 @@ class RoutePricer:
     def points_within(
         self, request: Request, limit: float, most: int, clock: Clock
     ) -> csr_array | None:
-        linking, levels = self._linking, self._route.levels
+        linking, route = self._linking, self._route
         if linking is None or not self._suits(request):
             return None
-        if linking[levels].nnz or self._block.cost[levels].any():
-            return None  # a route would then stand for many columns
         # Whole multipliers keep the sums exact, so equal linking entries give equal keys.
         key = linking @ np.random.default_rng(0).integers(1, 2**40, linking.shape[1]).astype(float)
-        kept = self._by_arc @ np.c_[self._block.cost, key, -key]
+        if route.on_levels(key).any() or route.on_levels(self._block.cost).any():
+            return None  # a route would then stand for many columns
+        kept = np.c_[route.on_arcs(self._block.cost), route.on_arcs(key), route.on_arcs(-key)]
         threshold = limit + _ROUNDING * (1.0 + abs(limit))
         search = self._search(request, threshold, clock)
         labels, budget = _FEW_LABELS + _LISTING_LABELS * most, _LISTING_BUDGET * most
@@ -147,9 +146,9 @@ class RoutePricer:
         return points if points.shape[0] <= most else None
 
     def _suits(self, request: Request) -> bool:
-        """Whether costs, pairs and cuts leave the levels alone."""
+        """Whether costs and pairs leave the levels alone."""
         pairs = [col for pair in (*request.together, *request.apart) for col in pair]
-        return not (request.cost[self._route.levels].any() or self._is_level[pairs].any())
+        return not self._route.on_levels(request.cost).any() and bool(self._is_binary[pairs].all())
 
     def _idle(self, request: Request, clock: Clock) -> tuple[list[Floats], float]:
         """The points without a route that the request admits, and the least of their costs."""
@@ -165,9 +164,9 @@ class RoutePricer:
     def _search(self, request: Request, cutoff: float, clock: Clock) -> Search:
         from pyomo_dw.pricing.pricers.routes.labelling import Search, Terms
 
-        network, cost = self._route.network, self._by_arc @ request.cost
-        cost[self._by_arc @ (request.upper < 0.5).astype(float) > 0] = np.inf
-        required = np.flatnonzero((request.lower > 0.5) & ~self._is_level).tolist()
+        network, cost = self._route.network, self._route.on_arcs(request.cost)
+        cost[self._route.by_arc @ (request.upper < 0.5).astype(float) > 0] = np.inf
+        required = np.flatnonzero((request.lower > 0.5) & self._is_binary).tolist()
         pairs = (zip(required, required, strict=True), request.together, request.apart)
         rules = [(i, j, forbidden) for forbidden in range(3) for i, j in pairs[forbidden]]
         table, marks = np.array(rules, np.int64).reshape(-1, 3), np.zeros((len(cost), 0), bool)
@@ -193,7 +192,7 @@ class RoutePricer:
         if key not in self._cuts:
             if len(self._cuts) >= _CUTS_KEPT:
                 self._cuts.clear()
-            counts = self._by_arc @ np.bincount(cols, minlength=self._block.n_cols)
+            counts = self._route.by_arc @ np.bincount(cols, minlength=self._block.n_cols)
             twice, once = np.divmod(counts, 2)
             self._cuts[key] = self._labeller.memory.cut(once > 0), twice if twice.any() else None
         return self._cuts[key]

@@ -46,23 +46,6 @@ class Rows:
         self.lower[-1] = self.upper[-1] = 0.0
 
 
-def knapsacks(weights: Floats, limits: Floats, tail: Ints, head: Ints) -> Iterator[Resource]:
-    """Rows over arcs alone that a route could break. Node 0 is the depot."""
-    inner = weights[:, (tail > 0) & (head > 0)]
-    plain = inner.min(axis=1, initial=0.0) >= 0
-    for row, limit in zip(weights[plain], limits[plain], strict=True):
-        weight = row.copy()
-        for side in (tail == 0, head == 0):  # a route takes exactly one arc of each
-            least = weight[side].min()
-            weight[side] -= least
-            limit -= least
-        most = np.zeros((2, max(tail.max(), head.max()) + 1))
-        np.maximum.at(most[0], tail, weight)
-        np.maximum.at(most[1], head, weight)
-        if most.sum(axis=1).min() > limit + TOLERANCE:
-            yield Resource(limit - weight, weight, weight)
-
-
 class Potentials:
     """Finds the families of Miller-Tucker-Zemlin variables: one level for each node."""
 
