@@ -25,6 +25,7 @@ from pyomo_dw.structure.detectors.evidence import Evidence
 from pyomo_dw.structure.detectors.single_block import single_block_split
 from pyomo_dw.structure.hints import Hints
 from pyomo_dw.structure.kinds import Kinds
+from pyomo_dw.structure.networks.vehicles import vehicle_split
 from pyomo_dw.structure.score import Candidate, Scorer
 from pyomo_dw.structure.split import Split, single_block
 
@@ -106,6 +107,9 @@ def _ranked(problem: Problem, clock: Clock, bundle: Ints | None, hints: Hints) -
         return []
     if (single := single_block_split(problem)) is not None:
         return [Candidate(single[0], "flow conservation", 1.0, single[1], None, True, True)]
+    if (fleet := vehicle_split(problem)) is not None:
+        why = "Each block is a vehicle. They share the customers' loads or times."
+        return [Candidate(fleet, "flow conservation", 1.0, why, None, True, True)]
     coupling = Coupling(problem, bundle)
     evidence = Evidence(coupling, Kinds(coupling), hints, clock)
     scorer = Scorer(coupling, evidence.kinds)
