@@ -83,7 +83,9 @@ def test_a_flow_may_pass_a_customer_twice_unless_a_linking_row_forbids_it():
     block, names = route_block(np.random.default_rng(0), "at most", "none", "delivery", "revisits")
     visits = csr_array(np.array([[name[0] == i for i in range(1, 6)] for name in names], float))
     for at_most_one in (False, True):
-        linked = replace(alone(block), linking=visits, at_most_one=np.full(5, at_most_one))
+        linked = replace(
+            alone(block), linking=visits, single_use=(visits.sum(axis=1) > 0) & at_most_one
+        )
         assert (route_pricer(linked, Refusing()) is not None) == at_most_one
 
 

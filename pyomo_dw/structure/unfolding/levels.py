@@ -25,7 +25,9 @@ def copy_shared_levels(problem: Problem, split: Split) -> tuple[Problem, Split, 
     if not levels.any():
         return None
     matrix, blocks, shared = problem.matrix, split.n_blocks, np.flatnonzero(levels)
-    is_divided = per_row(np.logical_or, levels[matrix.indices], matrix) & (split.row_block == MASTER)
+    is_divided = per_row(np.logical_or, levels[matrix.indices], matrix) & (
+        split.row_block == MASTER
+    )
     divided, others = np.flatnonzero(is_divided), np.arange(1, blocks)
 
     # Each entry goes to its own block, and that of a level in a linking row to every block.
@@ -58,4 +60,6 @@ def copy_shared_levels(problem: Problem, split: Split) -> tuple[Problem, Split, 
 def _number(index: Ints, block: Ints, is_copied: np.ndarray) -> Ints:
     """The numbers of these rows, or columns, in these blocks."""
     first = len(is_copied) + np.cumsum(is_copied) - 1
-    return np.where(is_copied[index] & (block > 0), first[index] + (block - 1) * is_copied.sum(), index)
+    return np.where(
+        is_copied[index] & (block > 0), first[index] + (block - 1) * is_copied.sum(), index
+    )

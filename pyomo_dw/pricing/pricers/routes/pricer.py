@@ -48,6 +48,7 @@ class RoutePricer:
     def __init__(self, block: Block, route: RouteBlock, fallback: Pricer) -> None:
         self._block, self._linking = block.problem, block.linking
         self._route, self._fallback = route, fallback
+        self.uses_dominance = route.uses_links  # its bounds then rest on the linking rows
         self._is_binary = ~route.definitions.is_defined
         self._is_binary[route.levels] = False
         self._cuts: dict[bytes, tuple[Cut, Floats | None]] = {}

@@ -36,6 +36,7 @@ class RouteBlock:
     levels: Ints  # the columns that are not binary
     arc_of: Ints  # per column: the arc whose flow it is, or -1
     spare: Ints  # at most one binary, which a point without arcs may set
+    uses_links: bool  # whether it takes the linking rows to rule out the other points
 
     @cached_property
     def by_arc(self) -> csr_array:
@@ -93,7 +94,8 @@ def _recognise(block: Block) -> RouteBlock | None:
     if not (tail == 0).any() or not (head == 0).any():
         return None
 
-    arc_rows = _arc_rows(block, rows, expansion, spare, tail, head)
+    sums = expansion[np.flatnonzero(np.diff(expansion.indptr) > 1)]  # binary, so at most one
+    arc_rows = _arc_rows(rows, expansion, spare, sums, tail, head)
     to_own_depot = arc_rows.merge_depots() if (graph.tail > 0).all() else []
     tail, head, once = arc_rows.tail, arc_rows.head, arc_rows.once()
     driving = arc_rows.spare_when_driving() if len(spare) else 0.0
@@ -106,14 +108,19 @@ def _recognise(block: Block) -> RouteBlock | None:
         potentials = Potentials(rows, rows.binaries @ expansion)
 
     resources = list(potentials.resources(tail, head))
-    if commodities and (once.all() or any(forbids_subtours(r, tail, head) for r in resources)):
+    uses_links = not (once.all() or any(forbids_subtours(r, tail, head) for r in resources))
+    if commodities and uses_links:  # flows alone would let a route pass a customer twice
+        once |= _arc_rows(rows, expansion, spare, _visit_rows(block) @ expansion, tail, head).once()
+    if commodities and (once.all() or not uses_links):
         resources += commodities.resources(tail, head)
     if not any(forbids_subtours(resource, tail, head) for resource in resources):
         return None
     resources += [*islice(arc_rows.knapsacks(driving), _MAX_KNAPSACKS), *to_own_depot]
     arc_of = commodities.arc_of if commodities else np.full(problem.n_cols, -1)
     network = Network(tail, head, resources)
-    return RouteBlock(definitions, network, graph.arcs, expansion, rows.cols, arc_of, spare)
+    return RouteBlock(
+        definitions, network, graph.arcs, expansion, rows.cols, arc_of, spare, uses_links
+    )
 
 
 def _spare(problem: Problem, graph: Graph, rows: Rows, expansion: csr_array) -> Ints | None:
@@ -139,13 +146,19 @@ def _number_from_depot(tail: Ints, head: Ints, timed: Ints) -> tuple[Ints, Ints]
 
 
 def _arc_rows(
-    block: Block, rows: Rows, expansion: csr_array, spare: Ints, tail: Ints, head: Ints
+    rows: Rows, expansion: csr_array, spare: Ints, sums: csr_array, tail: Ints, head: Ints
 ) -> ArcRows:
-    """The block's rows without levels, and the sums of arcs that can be one at most."""
+    """The block's rows without levels, and `sums` of arcs that can be one at most."""
     pure = np.flatnonzero((rows.before < 0) & (rows.after < 0))
-    sums = expansion[np.flatnonzero(np.diff(expansion.indptr) > 1)]
-    if block.linking is not None and block.at_most_one is not None:
-        sums = vstack([sums, abs(block.linking[:, block.at_most_one]).sign().T @ expansion])
     on_arcs = vstack([rows.binaries[pure] @ expansion, sums], format="csr")
     extra = np.r_[rows.binaries[pure][:, spare].sum(axis=1), np.zeros(sums.shape[0])]
     return ArcRows(on_arcs, extra, np.r_[rows.limit[pure], np.ones(sums.shape[0])], tail, head)
+
+
+def _visit_rows(block: Block) -> csr_array:
+    """Linking rows that allow one of their variables at most, as a variable in no other shows."""
+    linking = block.linking
+    if linking is None or block.single_use is None:
+        return csr_array((0, block.problem.n_cols))
+    telling = np.flatnonzero(block.single_use & (np.diff(linking.indptr) == 1))
+    return csr_array(abs(linking[:, np.unique(linking[telling].indices)]).sign().T)
