@@ -21,7 +21,7 @@ from pyomo_dw.pricing.pricers.routes.commodities import Commodities
 from pyomo_dw.pricing.pricers.routes.definitions import Definitions
 from pyomo_dw.pricing.pricers.routes.graph import Graph, read_graph
 from pyomo_dw.pricing.pricers.routes.network import Network
-from pyomo_dw.pricing.pricers.routes.resources import Potentials, Rows, forbids_subtours
+from pyomo_dw.pricing.pricers.routes.resources import Potentials, Rows, forbids_subtours, on_cycles
 from pyomo_dw.pricing.protocol import Block
 
 _MAX_KNAPSACKS = 6  # more resources leave hardly any dominance
@@ -59,6 +59,17 @@ def read_route(block: Block) -> RouteBlock | None:
     if block not in _read:
         _read[block] = _recognise(block) if _may_conserve_flow(block.problem) else None
     return _read[block]
+
+
+def is_plain_route(block: Block) -> bool:
+    """Whether labelling suits the block better than any other pricer can.
+
+    Its graph then has cycles, which a path's or a plan's has not, and its levels cost nothing.
+    """
+    route = read_route(block)
+    if route is None or route.on_levels(block.problem.cost).any():
+        return False
+    return bool(on_cycles(route.network.tail, route.network.head, route.network.inner).any())
 
 
 def _binary(problem: Problem) -> Bools:

@@ -115,12 +115,12 @@ class Potentials:
 def forbids_subtours(resource: Resource, tail: Ints, head: Ints) -> bool:
     """Whether the level would have to rise around every cycle that avoids the depot."""
     inner = (tail > 0) & (head > 0)
-    cyclic = _on_cycles(tail, head, inner)
+    cyclic = on_cycles(tail, head, inner)
     flat = cyclic & (resource.step < _LEAST_STEP)
-    return bool((resource.step[cyclic] >= 0).all() and not _on_cycles(tail, head, flat).any())
+    return bool((resource.step[cyclic] >= 0).all() and not on_cycles(tail, head, flat).any())
 
 
-def _on_cycles(tail: Ints, head: Ints, among: Bools) -> Bools:
+def on_cycles(tail: Ints, head: Ints, among: Bools) -> Bools:
     label = components(tail[among], head[among], max(tail.max(), head.max()) + 1, "strong")
     return among & (label[tail] == label[head])
 
