@@ -23,7 +23,7 @@ from pyomo_dw.search.methods.lagrangian import lagrangian
 from pyomo_dw.search.methods.monolithic import METHOD as MONOLITHIC
 from pyomo_dw.search.methods.monolithic import Monolithic
 from pyomo_dw.search.methods.price_and_branch import price_and_branch
-from pyomo_dw.search.preparation import prepare, presolved_split
+from pyomo_dw.search.preparation import prepare, presolved_split, reduction
 from pyomo_dw.search.progress import ROUNDING, Progress
 from pyomo_dw.search.race.highs_side import HighsSide
 from pyomo_dw.search.race.referee import Race
@@ -40,6 +40,11 @@ _DECOMPOSITIONS = {
     "price_and_branch": price_and_branch,
     "lagrangian": lagrangian,
 }
+_DISSOLVED = "presolve"  # what prices a block of which no row is left
+
+
+class _NoBlockLeft(Exception):
+    """Presolve has dissolved every block of this split, and the user asked for a decomposition."""
 
 
 def solve(
@@ -51,17 +56,22 @@ def solve(
     start: Floats | None = None,
     columns: Sequence[tuple[int, Floats]] = (),
     memory: Memory | None = None,
+    reduced: Reduced | None = None,
 ) -> Result:
     """Solve `problem`; limits and Ctrl-C end in a `Result`, not an exception.
 
     `find_split` is called at most once, in a worker thread. `start` is a first incumbent, NaN
     where unknown. `columns` are (block, values of all the problem's columns) to begin with.
+    `reduced` is the problem's `reduction`, if the caller has made it already.
     """
-    reduced = Reduced.untouched(problem)
 
     def run() -> Result:
         arguments = find_split, settings, clock, listener or Listener(), columns, memory
-        return _Run(reduced, *arguments).result(start)
+        try:
+            return _Run(reduced or reduction(problem, settings), *arguments).result(start)
+        except _NoBlockLeft as found:
+            split = found.args[0]
+            return _Run(Reduced.untouched(problem), lambda _: split, *arguments[1:]).result(start)
 
     interrupted = False
     # The caller's thread only waits: HiGHS keeps per-thread state, and Ctrl-C arrives here.
@@ -88,8 +98,10 @@ def pricer_names(problem: Problem, split: Split, settings: Settings) -> list[str
     """Per block, the pricer that a solve would give it."""
 
     def find() -> list[str]:
-        run = _Run(Reduced.untouched(problem), lambda _: split, settings, Clock(), Listener())
+        run = _Run(reduction(problem, settings), lambda _: split, settings, Clock(), Listener())
         own, blocks = presolved_split(run._presolved, split)
+        if not own.n_blocks:
+            return [_DISSOLVED] * split.n_blocks
         with closing(Context("", own, run._progress, settings, run._clock)) as context:
             return _pricers(context, blocks)
 
@@ -99,7 +111,7 @@ def pricer_names(problem: Problem, split: Split, settings: Settings) -> list[str
 
 def _pricers(context: Context, blocks: Ints) -> list[str]:
     """Per block of the user's split; `blocks` are their numbers after presolve."""
-    pricers = np.full(context.form.n_blocks + 1, "presolve", dtype=object)
+    pricers = np.full(context.form.n_blocks + 1, _DISSOLVED, dtype=object)
     for group, name in zip(context.form.groups, context.pricing.names(), strict=True):
         pricers[group.blocks] = name
     return pricers[blocks].tolist()
@@ -210,11 +222,14 @@ class _Run:
         clock.note = progress.note
         with self._timed("detection"):
             split = self._split(clock)
+        own = None if split is None else presolved_split(self._presolved, split)
+        if own is not None and not own.split.n_blocks and self._method != "auto":
+            raise _NoBlockLeft(split)
         progress.announce(split)
-        if split is None:
+        if own is None or not own.split.n_blocks:
             progress.note("No useful block structure was found, so HiGHS solves the model alone.")
             return Status.UNPROVED
-        split, self._blocks = presolved_split(self._presolved, split)
+        split, self._blocks = own
         with self._timed("reformulation"):
             context = self._context = Context(method, split, progress, self._settings, clock)
         with closing(context):

@@ -64,3 +64,13 @@ def snapped(values: Floats) -> Floats:
     whole = np.round(values)
     with np.errstate(invalid="ignore"):
         return np.where(np.abs(values - whole) <= 2e-15 * np.abs(values), whole, values) + 0.0
+
+
+def unified(*arrays: Floats) -> None:
+    """Make equal, in place, the numbers that only rounding noise tells apart."""
+    loose = [array != np.round(array) for array in arrays]
+    sizes = np.unique(np.abs(np.hstack([a[where] for a, where in zip(arrays, loose, strict=True)])))
+    leaders = sizes[np.diff(sizes, prepend=0.0) > 1e-15 * sizes]
+    for array, where in zip(arrays, loose, strict=True):
+        nearest = leaders[np.searchsorted(leaders, np.abs(array[where]), side="right") - 1]
+        array[where] = np.copysign(nearest, array[where])

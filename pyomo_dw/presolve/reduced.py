@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from pyomo_dw.model.problem import Bools, Floats, Problem
+from pyomo_dw.presolve.entries import Entries
 
 
 class Step(Protocol):
@@ -31,6 +32,34 @@ class Reduced:
     @classmethod
     def untouched(cls, problem: Problem) -> Reduced:
         return cls(problem, problem, np.ones(problem.n_rows, bool), np.ones(problem.n_cols, bool))
+
+    def without(
+        self,
+        rows: Bools | None = None,
+        cols: Bools | None = None,
+        changed: Problem | None = None,
+        step: Step | None = None,
+    ) -> Reduced:
+        """After a step that has `changed` the problem and needs these rows or columns no more."""
+        problem = changed or self.problem
+        rows = np.zeros(problem.n_rows, dtype=bool) if rows is None else rows
+        cols = np.zeros(problem.n_cols, dtype=bool) if cols is None else cols
+        if not (rows.any() or cols.any()) and (changed is None or step is not None):
+            return self
+        entries = Entries(problem.matrix)
+        matrix = entries.with_values(entries.a * ~(entries.spread(rows) | cols[entries.col]))
+        matrix.eliminate_zeros()
+        problem = replace(
+            problem,
+            cost=np.where(cols, 0.0, problem.cost),
+            matrix=matrix,
+            row_lower=np.where(rows, -np.inf, problem.row_lower),
+            row_upper=np.where(rows, np.inf, problem.row_upper),
+        )
+        steps = self.steps if step is None else (*self.steps, step)
+        return Reduced(
+            self.original, problem, self.kept_rows & ~rows, self.kept_cols & ~cols, steps
+        )
 
     def compact(self) -> Problem:
         """The kept rows and columns alone."""

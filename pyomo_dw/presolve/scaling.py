@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
-from pyomo_dw.presolve.entries import NOISE, Entries, snapped
+from pyomo_dw.presolve.entries import NOISE, Entries, snapped, unified
 
 _SOUND = (-2.0, 5.0)  # powers of ten between which the variables' sizes need no scaling
 _AIM = (-1.0, 3.0)  # where all of them are brought once one is outside
@@ -132,6 +132,7 @@ def _scale_rows(problem: Problem, tolerance: float, rounds: bool) -> tuple[Probl
     if ((divisor != 1) | (factor != 1) | (is_plain & (most > least))).any():
         values = snapped(entries.a / entries.spread(divisor))
         values = np.where(entries.spread(step > 0), np.round(values), values)
+        unified(values, lower, upper)  # so that twins stay twins, however each row was scaled
         matrix = entries.with_values(values * entries.spread(factor))
     scaled = replace(problem, matrix=matrix, row_lower=lower * factor, row_upper=upper * factor)
     return scaled, factor / divisor

@@ -9,13 +9,21 @@ import numpy as np
 
 from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.highs.solver import SolverFailure
-from pyomo_dw.model.problem import Floats, Ints
+from pyomo_dw.model.problem import Floats, Ints, Problem
 from pyomo_dw.presolve.big_m import leaky_rows
 from pyomo_dw.presolve.presolved import Presolved, presolve
 from pyomo_dw.presolve.reduced import Reduced
+from pyomo_dw.presolve.reductions import reduce
 from pyomo_dw.search.methods.careful import some_solution, with_margin
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
+
+
+def reduction(problem: Problem, settings: Settings, given: Split | None = None) -> Reduced:
+    """`given` is the user's own split, if there is one. Their pricers see every row and column."""
+    if "presolve" in settings.disable or settings.pricers is not None:
+        return Reduced.untouched(problem)
+    return reduce(problem, None if given is None else given.row_block == MASTER)
 
 
 def prepare(reduced: Reduced, settings: Settings, clock: Clock) -> tuple[Presolved, Floats | None]:

@@ -14,6 +14,7 @@ from pyomo_dw.highs.solver import Outcome, Solver, SolverFailure
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.presolve.big_m import leaky_rows
 from pyomo_dw.presolve.digits import heavy_rows
+from pyomo_dw.presolve.implied_integers import has_whole_optimum
 from pyomo_dw.presolve.presolved import Presolved
 from pyomo_dw.pricing.pricers.packing.recognition import common_step
 from pyomo_dw.runtime import in_worker
@@ -40,8 +41,8 @@ class Progress:
         self.rel_gap = min(settings.rel_gap, _EXACT) if self.is_lp else settings.rel_gap
         self.abs_gap = settings.abs_gap * cost_scale
         self.abs_gap = min(self.abs_gap, _EXACT) if self.is_lp else self.abs_gap
-        continuous_costs = problem.cost[~problem.integer].any()
-        self._step = None if continuous_costs or self.is_lp else common_step(problem.cost)
+        step = None if self.is_lp else common_step(problem.cost)
+        self._step = step if step is not None and has_whole_optimum(problem) else None
 
         self.x: Floats | None = None
         self.objective, self.bound = math.inf, -math.inf
