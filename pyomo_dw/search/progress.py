@@ -72,6 +72,7 @@ class Progress:
             if value < self.objective - 1e-12 * abs(value):
                 self.x, self.objective, self.finder = point, value, method
                 self._drop_refuted_bounds()
+                self._listener.solution(self.presolved.users_values(point))
                 self.record(method)
         return True
 

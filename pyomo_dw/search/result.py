@@ -44,6 +44,9 @@ class Listener:
     def step(self, step: Step) -> None:
         """A round or node has ended, or the incumbent has improved."""
 
+    def solution(self, x: Floats) -> None:
+        """A new incumbent, on the caller's columns. Its step follows."""
+
     def note(self, text: str) -> None:
         """Something the user should know, as a sentence."""
 
