@@ -95,8 +95,8 @@ class Context:
         ]
         if self.form.problem.nonlinear is None:
             self.add_points([np.zeros(problems[g].n_cols) for g in idle], np.array(idle, dtype=int))
-        if self.route_search is not None and self.progress.x is None:
-            self.route_search.run()
+        if self.local_search is not None and self.progress.x is None:
+            self.local_search.run()
         self.share_incumbent()
         if self.centre is None:
             prices, bound = relaxation_prices(self.form, self.pricing, self.clock)
@@ -156,7 +156,7 @@ class Context:
                 self.progress.offer(completed, self.method)
 
     @cached_property
-    def route_search(self) -> RouteSearch | SequenceSearch | None:
+    def local_search(self) -> RouteSearch | SequenceSearch | None:
         is_on = self.uses("heuristics") and self.uses("special_pricers")
         if not is_on or self.pricing.is_custom:
             return None

@@ -42,7 +42,7 @@ class Schedule:
         order = (diving, around) if c.form.is_aggregated else (around, diving)
         self._first, self._last_resorts = [rounding, *order], [self._master]
         self._heuristics = [*self._first, self._master]
-        if (routes := c.route_search) is not None:  # far quicker than diving and sub-MIPs
+        if (routes := c.local_search) is not None:  # far quicker than diving and sub-MIPs
             self._first = [rounding, _Heuristic(lambda *_: routes.run())]
             self._heuristics = [*self._first, diving, self._master]
             self._last_resorts.insert(0, diving)
