@@ -95,6 +95,10 @@ class Pricing:
             getattr(batch, "is_integral", False) for batch in self._batches
         )
 
+    @property
+    def batches(self) -> Sequence[Batch]:
+        return self._batches
+
     def close(self) -> None:
         if self._threads is not None:
             self._threads.shutdown(cancel_futures=True)

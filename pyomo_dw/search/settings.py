@@ -23,6 +23,7 @@ FAST_PATHS = (
     "cuts",
     "enumeration",
     "lagrangian_tree",
+    "dense_tree",
     "benders",
     "volume",
     "neighbourhoods",

@@ -18,6 +18,7 @@ from pyomo_dw.search.branching.candidate import Candidate
 from pyomo_dw.search.branching.selection import Pseudocosts, candidates, select
 from pyomo_dw.search.context import Context, NodeGoal
 from pyomo_dw.search.cutting import Cutting
+from pyomo_dw.search.dense_tree.method import dense_tree
 from pyomo_dw.search.enumeration.listing import Enumeration
 from pyomo_dw.search.fixing import fix, root_fixing
 from pyomo_dw.search.heuristics.schedule import Schedule
@@ -225,4 +226,4 @@ class Tree:
 
 
 def branch_and_price(context: Context) -> Status:
-    return Tree(context).search()
+    return dense_tree(context) or Tree(context).search()

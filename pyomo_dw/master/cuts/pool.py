@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_dw.master.cuts import mixed_integer_rounding, rounded_capacity
+from pyomo_dw.master.cuts import capacity_knapsacks, mixed_integer_rounding, rounded_capacity
 from pyomo_dw.master.cuts.cut import Separator
 from pyomo_dw.master.dual_bound import stacked
 from pyomo_dw.master.reformulation import Reformulation
@@ -17,6 +17,7 @@ from pyomo_dw.structure.region import MasterRow
 SEPARATORS: tuple[Callable[[Reformulation], Separator | None], ...] = (
     rounded_capacity.separator,
     mixed_integer_rounding.separator,
+    capacity_knapsacks.separator,
 )
 
 _VIOLATION = 1e-3  # in units of a cut's largest coefficient
