@@ -1,0 +1,1 @@
+"""Benders decomposition, for blocks that a few first-stage variables hold together."""

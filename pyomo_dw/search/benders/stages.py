@@ -1,0 +1,171 @@
+"""Reading a split as a two-stage program: a first stage, and the scenarios that it separates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
+from pyomo_dw.pricing.pricers.packing.recognition import common_step
+from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
+
+_MOST_FIRST = 1_000  # first-stage variables; cuts are dense in them
+_SECOND_PER_FIRST = 2  # with fewer second-stage variables, little is projected out
+_DRAWN_IN = 2  # per linking variable: the blocks' own variables that linking rows may hold
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Its first columns are copies of first-stage variables, continuous and without costs."""
+
+    problem: Problem
+    linked: Ints  # per copy: its column of the first stage
+    cols: Ints  # per other column: that of the whole problem
+    step: float  # its optimum at a whole first stage is a multiple of this; 0 if unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Stages:
+    first: Problem
+    rows: Ints  # per row of `first`: that of the whole problem
+    place: Ints  # per column of the whole problem: its column of `first`, or -1
+    scenarios: list[Scenario]
+    linked: Ints  # the columns of `first` that some scenario sees
+    has_integer_recourse: bool
+
+    def solution(self, x: Floats, points: list[Floats]) -> Floats:
+        whole = x[self.place]
+        for scenario, point in zip(self.scenarios, points, strict=True):
+            whole[scenario.cols] = point[len(scenario.linked) :]
+        return whole
+
+
+def two_stages(problem: Problem, split: Split) -> Stages | None:
+    """None unless the first stage is small, and binary where it meets integer recourse."""
+    ties = _ties(problem, split.linking_rows)
+    if problem.nonlinear is not None or not (len(ties) or (split.col_block == SHARED).any()):
+        return None
+    problem, merged = _merged(problem, ties)
+    is_first = _first_stage(problem, split.row_block, np.unique(merged))
+    if is_first is None:
+        return None
+    is_second = ~is_first & (merged == np.arange(problem.n_cols))
+    pattern = abs(problem.matrix)
+    in_scenario = pattern @ is_second > 0
+    is_linked = is_first & (in_scenario @ pattern > 0)
+    is_binary = problem.integer & (problem.lower >= 0) & (problem.upper <= 1)
+    has_integer_recourse = bool(problem.integer[is_second].any())
+    if has_integer_recourse and not (is_binary | (problem.lower == problem.upper))[is_linked].all():
+        return None
+    if not is_linked.any() or np.isinf(problem.upper - problem.lower)[problem.integer].any():
+        return None
+    rows = np.setdiff1d(np.flatnonzero(~in_scenario), ties)
+    first = replace(problem.restrict(rows, np.flatnonzero(is_first)), offset=problem.offset)
+    place = np.where(is_first, np.cumsum(is_first) - 1, -1)
+    scenarios = _scenarios(problem, np.where(in_scenario, split.row_block, MASTER), place)
+    if len(scenarios) < 2:
+        return None
+    return Stages(first, rows, place[merged], scenarios, place[is_linked], has_integer_recourse)
+
+
+def _ties(problem: Problem, rows: Ints) -> Ints:
+    """Those of the rows that say `x = y`, as non-anticipativity does."""
+    matrix = problem.matrix
+    is_zero = (problem.row_lower[rows] == 0) & (problem.row_upper[rows] == 0)
+    rows = rows[is_zero & (np.diff(matrix.indptr)[rows] == 2)]
+    return rows[matrix.data[matrix.indptr[rows]] == -matrix.data[matrix.indptr[rows] + 1]]
+
+
+def _merged(problem: Problem, ties: Ints) -> tuple[Problem, Ints]:
+    """The problem with one of each set of tied columns standing for all, and which that is."""
+    matrix, n = problem.matrix, problem.n_cols
+    if not len(ties):
+        return problem, np.arange(n)
+    ends = matrix.indices[matrix.indptr[ties]], matrix.indices[matrix.indptr[ties] + 1]
+    labels = connected_components(csr_array((np.ones(len(ties)), ends), (n, n)), directed=False)[1]
+    merged = np.unique(labels, return_index=True)[1][labels]
+    matrix = matrix @ csr_array((np.ones(n), (np.arange(n), merged)), (n, n))
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    lower, upper = problem.lower.copy(), problem.upper.copy()
+    np.maximum.at(lower, merged, problem.lower)
+    np.minimum.at(upper, merged, problem.upper)
+    cost, integer = (np.bincount(merged, v, n) for v in (problem.cost, problem.integer))
+    changes = {"cost": cost, "lower": lower, "upper": upper, "integer": integer > 0}
+    return replace(problem, matrix=matrix, **changes), merged
+
+
+def _first_stage(problem: Problem, row_block: Ints, cols: Ints) -> Bools | None:
+    """The linking variables, and whatever else the linking rows hold."""
+    col_block, is_kept = column_blocks(problem, row_block), np.zeros(problem.n_cols, dtype=bool)
+    is_kept[cols] = True
+    is_shared = col_block == SHARED
+    in_linking_row = (row_block == MASTER) @ abs(problem.matrix) > 0
+    if (in_linking_row & (col_block >= 0)).sum() > _DRAWN_IN * is_shared.sum():
+        return None
+    is_first = is_kept & (in_linking_row | (col_block < 0))
+    count = is_first.sum()
+    is_small = count <= min(_MOST_FIRST, (len(cols) - count) / _SECOND_PER_FIRST)
+    return is_first if is_small else None
+
+
+def _scenarios(problem: Problem, row_block: Ints, place: Ints) -> list[Scenario]:
+    order = np.argsort(row_block, kind="stable")[(row_block < 0).sum() :]
+    edges = np.flatnonzero(np.diff(row_block[order], prepend=-1, append=-1))
+    matrix, n = problem.matrix[order], problem.n_cols
+    keys = np.where(place >= 0, np.arange(n) - n, np.arange(n))  # the first stage sorts first
+    steps, scenarios = _cost_steps(problem), []
+    for begin, end in zip(edges[:-1], edges[1:], strict=True):
+        indptr, rows = matrix.indptr[begin : end + 1], order[begin:end]
+        entries = slice(indptr[0], indptr[-1])
+        used, local = np.unique(keys[matrix.indices[entries]], return_inverse=True)
+        cols, is_own = used % n, used >= 0
+        own = csr_array((matrix.data[entries], local, indptr - indptr[0]), (len(rows), len(cols)))
+        block = Problem(
+            problem.cost[cols] * is_own,
+            own.sorted_indices(),
+            problem.row_lower[rows],
+            problem.row_upper[rows],
+            problem.lower[cols],
+            problem.upper[cols],
+            problem.integer[cols] & is_own,
+        )
+        known = steps[cols[is_own]]
+        step = None if np.isnan(known).any() else common_step(known)
+        scenarios.append(Scenario(block, place[cols[~is_own]], cols[is_own], step or 0.0))
+    return scenarios
+
+
+def _cost_steps(problem: Problem) -> Floats:
+    """Per column: what its cost is a multiple of in some optimum, or NaN.
+
+    Beside integers that is so for the only continuous variable of a row of whole numbers, if it
+    is in no other row: a penalised overflow, say.
+    """
+    matrix, n = problem.matrix, problem.n_cols
+    steps = np.where(problem.integer | (problem.cost == 0), problem.cost, np.nan)
+    rows = np.repeat(np.arange(problem.n_rows), np.diff(matrix.indptr))
+    is_loose = ~problem.integer[matrix.indices]
+    is_alone = np.bincount(matrix.indices, minlength=n)[matrix.indices] == 1
+    slacks = np.flatnonzero(is_loose & is_alone & (np.bincount(rows, is_loose)[rows] == 1))
+    row, col, size = rows[slacks], matrix.indices[slacks], np.abs(matrix.data[slacks])
+    # Presolve scales rows and columns by powers of two, so the row's unit may be one of those.
+    for halvings in range(12, -1, -1):
+        unit = np.ones(problem.n_rows)
+        unit[row] = size / 2.0**halvings
+        misfits = np.bincount(rows, ~_is_whole(matrix.data / unit[rows]), problem.n_rows)
+        fits = (misfits == 0) & _is_whole(problem.row_lower / unit)
+        fits = (fits & _is_whole(problem.row_upper / unit))[row]
+        for bounds in (problem.lower, problem.upper):
+            fits &= _is_whole(bounds[col] * 2.0**halvings)
+        if not fits.any():
+            break
+        steps[col[fits]] = problem.cost[col[fits]] / 2.0**halvings
+    return steps
+
+
+def _is_whole(values: Floats) -> Bools:
+    return values == np.round(values)
