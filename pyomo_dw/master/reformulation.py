@@ -21,6 +21,7 @@ from pyomo_dw.structure.region import Layout, Region
 from pyomo_dw.structure.split import MASTER, Split
 from pyomo_dw.structure.unfolding.blocks import unfold
 from pyomo_dw.structure.unfolding.copies import Copies
+from pyomo_dw.structure.unfolding.levels import copy_shared_levels
 
 _GATED = 5  # integers that hang on a binary, from which deciding it settles much
 
@@ -41,7 +42,9 @@ class Reformulation:
         cost_scale: float,
         unfolds: bool = False,
     ) -> None:
-        problem, split, self.source = copy_linking_variables(problem, split)
+        untied = copy_shared_levels(problem, split) if unfolds else None
+        self._level_copies = np.arange(problem.n_cols, untied[0].n_cols if untied else 0)
+        problem, split, self.source = untied or copy_linking_variables(problem, split)
         copies: dict[int, Copies] = {}
         if unfolds:
             unfolded = unfold(problem, split, clock)
@@ -188,6 +191,7 @@ class Reformulation:
         """Make an integral `x` meet the linking rows that the master loosened or left out."""
         self.demand.trim(x)
         self.put_in_order(x)
+        np.maximum.at(x, self.source[self._level_copies], x[self._level_copies])
 
     def put_in_order(self, x: Floats) -> None:
         for ordering in self._orderings:

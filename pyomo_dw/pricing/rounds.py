@@ -17,6 +17,7 @@ from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.batch import Batch, BatchEnumerator, BatchFixer, sparse_rows
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
 from pyomo_dw.pricing.pricers.registry import BATCHES, builtin_pricer
+from pyomo_dw.pricing.pricers.routes.recognition import is_plain_route
 from pyomo_dw.pricing.protocol import (
     Block,
     Enumerator,
@@ -74,7 +75,9 @@ class Pricing:
         self._special, self._pricers = special, dict[int, Pricer]()
         self._batches: list[Batch] = []
         self._batch_of = np.full(len(blocks), -1)
-        for make in BATCHES if special and factory is None else ():
+        # Routes are spared the other recognisers, some of which take long to say no.
+        is_batched = special and factory is None and not all(map(is_plain_route, blocks))
+        for make in BATCHES if is_batched else ():
             wanted = np.flatnonzero(self._batch_of < 0)
             if len(wanted) and (batch := make(blocks, root.layout, clock, wanted)).covers.any():
                 self._batch_of[batch.covers] = len(self._batches)
@@ -84,8 +87,6 @@ class Pricing:
         self.work = self.wall_seconds = 0.0
         self.round_work = 0.0  # a running mean over the exact rounds, as if they priced every part
         self.is_custom = factory is not None
-        # Whether bounds leave out points for what they cost or hold in the linking rows.
-        self.uses_dominance = any(getattr(b, "uses_dominance", False) for b in self._batches)
         # Early prices are not worth a proof, so calls are capped, and the cap rises as it bites.
         self.effort = max(_FIRST_ROUND_WORK / len(blocks), _LEAST_EFFORT)
         self.was_capped = False  # whether a call of the last exact round used up its effort
@@ -98,6 +99,12 @@ class Pricing:
     @property
     def batches(self) -> Sequence[Batch]:
         return self._batches
+
+    @property
+    def uses_dominance(self) -> bool:
+        """Whether some bound rests on the linking rows, and not on its block alone."""
+        pricers = (*self._batches, *self._pricers.values())
+        return any(getattr(pricer, "uses_dominance", False) for pricer in pricers)
 
     def close(self) -> None:
         if self._threads is not None:

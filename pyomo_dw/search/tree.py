@@ -226,4 +226,5 @@ class Tree:
 
 
 def branch_and_price(context: Context) -> Status:
-    return dense_tree(context) or Tree(context).search()
+    is_free = context.form.priority is None  # a special search chooses its own branching
+    return (dense_tree(context) if is_free else None) or Tree(context).search()

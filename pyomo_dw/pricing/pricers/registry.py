@@ -44,7 +44,7 @@ def builtin_pricer(block: Block) -> Pricer:
     general = HighsPricer(problem)
     if not problem.integer.any():
         return general
-    special = conflict_pricer(problem, general) or route_pricer(problem, general, block.linking)
+    special = conflict_pricer(problem, general) or route_pricer(block, general)
     if special is not None:
         return special
     tree, cols = TreePricer(problem, general), first_stage(block)
