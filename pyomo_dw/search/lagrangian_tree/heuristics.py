@@ -10,7 +10,7 @@ from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.search.lagrangian_tree.arrays import FREE, Node
 from pyomo_dw.search.lagrangian_tree.ascent import Plan
 from pyomo_dw.search.lagrangian_tree.branching import Branching
-from pyomo_dw.search.lagrangian_tree.depth_first import DepthFirst
+from pyomo_dw.search.lagrangian_tree.sweep import Sweep
 from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
 
 _HEAD_START = 0.1  # work of the tree before the first dive: many models need no more
@@ -115,6 +115,6 @@ class Heuristics:
 
     def _search(self, node: Node, bound: float, guess: float) -> bool:
         """Says whether it came to its end."""
-        search = DepthFirst(self._relaxation, self._branching, node, bound, guess, probing=False)
+        search = Sweep(self._relaxation, self._branching, node, bound, guess, quick=True)
         search.run(math.inf, _NODES)
         return search.is_done

@@ -37,13 +37,17 @@ class Relaxation:
         self.unit = float(np.median(costs)) if len(costs) else 1.0  # a typical cost
         # No solution costs this much, so a bound that reaches it proves infeasibility.
         self.ceiling = translation.most_cost() * (1 + 1e-9) + self.unit + translation.offset
+        self._incumbent, self._cutoff = math.inf, self.ceiling
 
     @property
     def work(self) -> float:
         return SECONDS_PER_STEP * int(self._items.steps[0]) + self.other_work
 
     def cutoff(self) -> float:
-        return min(self.context.progress.cutoff(), self.ceiling)
+        progress = self.context.progress
+        if (objective := progress.objective) != self._incumbent:
+            self._incumbent, self._cutoff = objective, min(progress.cutoff(), self.ceiling)
+        return self._cutoff
 
     def root(self) -> Node | None:
         """With all that the rows imply; None if that is a contradiction."""

@@ -10,7 +10,7 @@ import math
 
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.lagrangian_tree.branching import Branching
-from pyomo_dw.search.lagrangian_tree.depth_first import DepthFirst
+from pyomo_dw.search.lagrangian_tree.sweep import Sweep
 from pyomo_dw.search.lagrangian_tree.heuristics import Heuristics
 from pyomo_dw.search.lagrangian_tree.recognition import Translation
 from pyomo_dw.search.lagrangian_tree.relaxation import Rejected, Relaxation
@@ -34,7 +34,7 @@ class LagrangianTree:
         self._context, self._progress = context, context.progress
         self._relaxation = Relaxation(context, translation)
         self._branching = Branching(self._relaxation)
-        self._pass: DepthFirst | None = None
+        self._pass: Sweep | None = None
         self._bound = self._root_bound = -math.inf
         self._rise, self._last_work = _FIRST_RISE * self._relaxation.unit, math.inf
         self._reported = self._others = self._credit = 0.0
@@ -116,8 +116,8 @@ class LagrangianTree:
                 return self._finish(proved)
             self._adapt_rise(self._progress.round_up(proved) - self._bound, search.work)
             self._bound = max(self._bound, self._progress.round_up(proved))
-            self._progress.raise_bound(proved, self._context.method)
             self._pass = self._next_pass()
+        self._progress.raise_bound(search.bound(), self._context.method)
         return self._report()
 
     def _adapt_rise(self, risen: float, work: float) -> None:
@@ -126,11 +126,11 @@ class LagrangianTree:
         factor = min(max(math.log(_GROWTH) / growth, 0.5), 2.0)
         self._rise, self._last_work = max(risen, self._rise) * factor, max(work, 1e-3)
 
-    def _next_pass(self) -> DepthFirst:
+    def _next_pass(self) -> Sweep:
         guess = self._progress.rounds_up_to(self._bound + self._rise)
         if self._relaxation.cutoff() <= self._bound + _LEAP * self._rise:
             guess = math.inf
-        return DepthFirst(self._relaxation, self._branching, self._root, self._root_bound, guess)
+        return Sweep(self._relaxation, self._branching, self._root, self._root_bound, guess)
 
     def _finish(self, bound: float) -> Status:
         is_empty = bound >= self._relaxation.ceiling
