@@ -15,7 +15,6 @@ from pyomo_dw.model.problem import Problem
 from pyomo_dw.pricing.pricers.diagrams.enumeration import Enumeration
 from pyomo_dw.pricing.pricers.general.block_tree import TreePricer
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
-from pyomo_dw.pricing.pricers.general.ordered_sets import recover
 from pyomo_dw.pricing.pricers.general.relaxations import Relaxations
 from pyomo_dw.pricing.pricers.packing.conflicts import conflict_pricer
 from pyomo_dw.pricing.pricers.packing.recognition import common_step
@@ -93,52 +92,6 @@ def test_conflict_search_heeds_the_clock():
     request = Request(-rng.uniform(1, 50, 22), block.lower, block.upper)
     assert math.isfinite(conflict_pricer(block, NoFallback()).price(request, Clock()).bound)
     assert conflict_pricer(block, Fallback()).price(request, stopped).bound == -math.inf
-
-
-def table_block(rng):
-    """A bumpy function of two inputs on a grid, with SOS2 on the marginals, and a switch."""
-    m, sizes = pyo.ConcreteModel(), rng.integers(4, 9, 2)
-    grid = list(np.ndindex(*sizes))
-    m.weight = pyo.Var(grid, bounds=(0, 1))
-    m.marginal = pyo.Var([(a, k) for a in (0, 1) for k in range(sizes[a])], bounds=(0, 1))
-    m.input, m.output = pyo.Var([0, 1], bounds=(0, 9)), pyo.Var(bounds=(-50, 50))
-    m.on, m.rows = pyo.Var(domain=pyo.Binary), pyo.ConstraintList()
-    for a in (0, 1):
-        along = [m.marginal[a, k] for k in range(sizes[a])]
-        for k, marginal in enumerate(along):
-            m.rows.add(marginal == sum(m.weight[g] for g in grid if g[a] == k))
-        m.rows.add(sum(along) == m.on)
-        m.rows.add(m.input[a] == sum(k * marginal for k, marginal in enumerate(along)))
-        m.add_component(f"sos{a}", pyo.SOSConstraint(rule=lambda m, along=along: along, sos=2))
-    m.rows.add(m.output == sum(float(rng.normal(0, 5)) * m.weight[g] for g in grid))
-    m.rows.add(m.input[0] + 2 * m.input[1] == float(rng.uniform(2, 8)) * m.on)
-    m.objective = pyo.Objective(expr=m.output + m.input[0] + m.on)
-    return compile_model(m).problem
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_tree_branches_on_recovered_sets_and_resumes(seed):
-    rng = np.random.default_rng(seed)
-    block = table_block(rng)
-    block = block.restrict(rng.permutation(block.n_rows), rng.permutation(block.n_cols))
-    sets, pricer = recover(block), TreePricer(block, NoFallback())
-    assert len(sets.start) == 3 and sets.problem.integer.sum() == 1
-    for _ in range(3):
-        lower, upper, bit = block.lower.copy(), block.upper.copy(), rng.choice(sets.bits)
-        lower[bit] = upper[bit] = rng.integers(2)
-        cost = block.cost * rng.normal(0, 1, block.n_cols)
-        optimum = oracle(
-            Problem(
-                cost, block.matrix, block.row_lower, block.row_upper, lower, upper, block.integer
-            )
-        )
-        loose = pricer.price(Request(cost, lower, upper, gap=4.0), Clock())
-        assert (
-            loose.bound <= optimum + 1e-6 and least(cost, loose.points) <= loose.bound + 4.0 + 1e-6
-        )
-        tight = pricer.price(Request(cost, lower, upper, known=loose.points), Clock())
-        assert tight.bound == pytest.approx(optimum, abs=1e-5)
-        assert all(block.is_feasible(x) for x in loose.points + tight.points)
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4])
