@@ -14,10 +14,10 @@ from pyomo_dw.search.lagrangian_tree.arrays import FREE, LEAST, LOWER, MOST, UPP
 from pyomo_dw.search.lagrangian_tree.ascent import Plan
 from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
 
-_PROBE = Plan(20, 3, 5.0)
-_RELIABLE = 2  # observations of each branch, from which a candidate is no longer probed
+_PROBE = Plan(20, 4, 5.0)
+_RELIABLE = 8  # observations of each branch, from which a candidate is no longer probed
 _MOST_PROBED, _LOOKAHEAD = 8, 3  # candidates per node; and in a row that fail to be the best
-_FRACTIONAL, _CLEARLY = 0.02, 0.1  # the mean is rough: how far from a whole number it must be
+_FRACTIONAL, _CLEARLY = 0.02, 0.2  # the mean is rough: how far from a whole number it must be
 _LEAST_GAIN = 0.01  # of the node's gap, so that a product of gains tells them apart
 _PRIOR = 0.01  # the weight of the mean gain, in observations
 

@@ -25,6 +25,7 @@ from pyomo_dw.search.lagrangian_tree.rows import Rows, Slacks, find_jobs, in_who
 from pyomo_dw.search.lagrangian_tree.setup_rows import cluster_rows, kept_row
 
 _TWINS = 1.5  # blocks per group; beyond it, symmetry would swamp a tree that tells them apart
+_SETUP_PACE = 5.0  # a set-up stands for several jobs, so prices on set-ups must move faster
 _WIDEST = 2**10  # range of a master-only integer that is written in binary
 
 
@@ -174,9 +175,10 @@ def _model(
         weight = weight + matrix[[kept]].toarray()[0]
     kept_sizes = weight[n_items:]
     largest = sizes.max(axis=1).toarray().ravel()
-    # A price moves the less, the more items it bears on. A set-up counts as a whole job's worth.
+    # A price moves the less, the more items it bears on.
     typical = matrix.indptr[n_jobs] / n_jobs if n_jobs else matrix.nnz / n_rows
     reach = np.maximum(sizes[:, :n_items].power(2).sum(axis=1) / max(typical, 1.0), largest**2)
+    reach[n_jobs:] /= np.where(sizes[n_jobs:, :n_items].sum(axis=1) == 0, _SETUP_PACE, 1.0)
     return Model(
         cost=cost,
         weight=weight,

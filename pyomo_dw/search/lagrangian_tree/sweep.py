@@ -13,7 +13,7 @@ from pyomo_dw.search.lagrangian_tree.ascent import Plan
 from pyomo_dw.search.lagrangian_tree.branching import Branching, Child, aim
 from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
 
-_NODE = Plan(60, 3, 5.0)
+_NODE = Plan(60, 4, 5.0)
 _AGAIN = 0.2  # the share of its variables that fixing must take for a node to be bounded again
 _PLUNGE = 0.5  # of the way from the least bound to the cutoff: up to there, a child comes next
 _MEMORY = 2e8  # bytes of waiting nodes; beyond them the search is depth first
