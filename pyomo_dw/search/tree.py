@@ -14,6 +14,7 @@ from pyomo_dw.master.column_generation import Relaxation
 from pyomo_dw.master.dual_bound import Certificate
 from pyomo_dw.master.restricted import Snapshot
 from pyomo_dw.master.solution import Optimum
+from pyomo_dw.search.benders.search import benders
 from pyomo_dw.search.branching.candidate import Candidate
 from pyomo_dw.search.branching.selection import Pseudocosts, candidates, select
 from pyomo_dw.search.context import Context, NodeGoal
@@ -62,8 +63,10 @@ class Tree:
     def search(self) -> Status:
         """Why the search ended; the incumbent and the bound are in the progress."""
         context, progress, limit = self._context, self._progress, self._context.settings.node_limit
-        lagrangian = lagrangian_tree(context) if context.form.priority is None else None
-        if lagrangian is not None and (status := lagrangian.start()) is not None:
+        rival = None
+        if context.form.priority is None:
+            rival = benders(context) or lagrangian_tree(context)
+        if rival is not None and (status := rival.start()) is not None:
             return status
         seeks = context.uses("heuristics") and not progress.is_lp
         relaxation = self._cut_root(solve_root(context, self._heuristics if seeks else None))
@@ -75,11 +78,11 @@ class Tree:
             progress.raise_bound(min(least, self._closed), context.method)
             if self._open and context.root_fixing is not None and not context.is_raced:
                 self._reduced_model.try_on(context.root_fixing, progress, context.run)
-            progress.nodes = self._nodes + (0 if lagrangian is None else lagrangian.branched)
+            progress.nodes = self._nodes + (0 if rival is None else rival.branched)
             context.record()
             if not self._open or progress.is_settled():
                 return Status.OPTIMAL
-            if lagrangian is not None and (status := lagrangian.take_turn(least)) is not None:
+            if rival is not None and (status := rival.take_turn(least)) is not None:
                 return status
             if limit is not None and progress.nodes >= limit:
                 return Status.NODE_LIMIT

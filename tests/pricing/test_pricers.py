@@ -110,7 +110,7 @@ def test_a_recourse_is_worked_out_once(monkeypatch):
 
     monkeypatch.setattr(TreePricer, "price", counted)
     model, solver = stochastic_program.build(4, 1), pyo.SolverFactory("dw")
-    solver.solve(model, options={"method": "branch_and_price"})
+    solver.solve(model, options={"method": "branch_and_price", "disable": "benders"})
     assert solver.report.objective == pytest.approx(oracle(compile_model(model).problem))
     assert solver.report.rounds > 1 and 4 <= len(solved) == len(set(solved)) <= 4 * 2**5
 
