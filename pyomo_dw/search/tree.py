@@ -14,7 +14,6 @@ from pyomo_dw.master.column_generation import Relaxation
 from pyomo_dw.master.dual_bound import Certificate
 from pyomo_dw.master.restricted import Snapshot
 from pyomo_dw.master.solution import Optimum
-from pyomo_dw.search.benders.search import benders
 from pyomo_dw.search.branching.candidate import Candidate
 from pyomo_dw.search.branching.selection import Pseudocosts, candidates, select
 from pyomo_dw.search.context import Context, NodeGoal
@@ -23,10 +22,10 @@ from pyomo_dw.search.dense_tree.method import dense_tree
 from pyomo_dw.search.enumeration.listing import Enumeration
 from pyomo_dw.search.fixing import fix, root_fixing
 from pyomo_dw.search.heuristics.schedule import Schedule
-from pyomo_dw.search.lagrangian_tree.entry import lagrangian_tree
 from pyomo_dw.search.reduction import ReducedModel
 from pyomo_dw.search.result import Status
 from pyomo_dw.search.root import sharpen, solve_root
+from pyomo_dw.search.special import special_search
 from pyomo_dw.structure.region import Region
 
 _SAFE_DEPTH = 6
@@ -63,10 +62,8 @@ class Tree:
     def search(self) -> Status:
         """Why the search ended; the incumbent and the bound are in the progress."""
         context, progress, limit = self._context, self._progress, self._context.settings.node_limit
-        rival = None
-        if context.form.priority is None:
-            rival = benders(context) or lagrangian_tree(context)
-        if rival is not None and (status := rival.start()) is not None:
+        special = special_search(context)
+        if special is not None and (status := special.start()) is not None:
             return status
         seeks = context.uses("heuristics") and not progress.is_lp
         relaxation = self._cut_root(solve_root(context, self._heuristics if seeks else None))
@@ -78,11 +75,11 @@ class Tree:
             progress.raise_bound(min(least, self._closed), context.method)
             if self._open and context.root_fixing is not None and not context.is_raced:
                 self._reduced_model.try_on(context.root_fixing, progress, context.run)
-            progress.nodes = self._nodes + (0 if rival is None else rival.branched)
+            progress.nodes = self._nodes + (0 if special is None else special.branched)
             context.record()
             if not self._open or progress.is_settled():
                 return Status.OPTIMAL
-            if rival is not None and (status := rival.take_turn(least)) is not None:
+            if special is not None and (status := special.take_turn(least)) is not None:
                 return status
             if limit is not None and progress.nodes >= limit:
                 return Status.NODE_LIMIT
