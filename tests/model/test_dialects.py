@@ -53,7 +53,6 @@ def read(tmp_path):
         (MPS.replace(" first", ""), -7),
         (GAINS.replace("BOUNDS", "RANGES\n room 1\nBOUNDS"), 3),
         (CONSTANT, -17),
-        (LP.replace("Subject", "\\* constant term = -2.5 *\\\nSubject"), -9.5),
         ("\\* two\n lines *\\\n" + LP, -7),
         (LP.replace("- 2 x - y", "2 x + y").replace("room:", "room[0]: 1.5 <="), 1.5),
         (LP.replace("x + y <= 4", "4 >= x + y >= 1"), -7),
@@ -83,6 +82,11 @@ def test_names_with_brackets(read, name):
         (MPS.replace("BOUNDS", " second room 9\nBOUNDS"), -7, "RHS at line 8 has 2.*'first'"),
         (MPS.replace("ENDATA", " UP other x 1\nENDATA"), -7, "BOUNDS at line 10 has 2"),
         (MARKED, -7, "'y' is an integer without bounds"),
+        (
+            LP.replace("Subject", "\\* constant term = -2.5 *\\\nSubject"),
+            -7,
+            "-2.5. It is left out",
+        ),
         (GLPK + CONSTANT, 3, "constant is read as 10"),
     ],
 )

@@ -107,7 +107,7 @@ def _arrays(path: Path, lp: Any, prepared: Prepared) -> Problem:
         np.array(lp.col_lower_),
         np.array(lp.col_upper_),
         _integer_columns(path, lp),
-        (-lp.offset_ if prepared.rhs_is_constant else lp.offset_) + prepared.constant,
+        -lp.offset_ if prepared.rhs_is_constant else lp.offset_,
     )
 
 
@@ -146,6 +146,11 @@ def _doubts(path: Path, problem: Problem, prepared: Prepared, col_names: list[st
                 f"{_some(col_names, cols)} is an integer without bounds. It is read as binary; "
                 "some solvers would give it no upper bound."
             )
+    if prepared.constant:
+        doubts.append(
+            f"a comment gives the objective a constant of {prepared.constant:g}. It is left out, "
+            "as other readers do; write it into the objective to have it counted."
+        )
     if prepared.rhs_is_constant and problem.offset:
         doubts.append(
             f"GLPK wrote it, so the objective's constant is read as {problem.offset:g}; most "
