@@ -138,6 +138,29 @@ def test_slopes_of_the_relaxation_give_a_benders_cut(seed):
         assert all(value + slopes @ (other - at) <= optimum + 1e-6 for optimum, other, _ in cuts)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_cuts_raise_the_bound_and_hold_at_other_prices(seed):
+    rng = np.random.default_rng(seed)
+    block = mixed_block(rng, free=0.2) if seed % 2 else fixed_charge_block(rng, 200.0)
+    mip = BlockMip(block)
+    for problem in (block, posed(rng, block), posed(rng, block)):
+        arguments, optimum = (problem.cost, problem.lower, problem.upper, Clock()), oracle(problem)
+        before, after, _ = mip.cut(*arguments)
+        assert before <= after <= optimum + 1e-6
+        assert seed % 2 or problem is not block or after > (before + optimum) / 2
+        check(mip.solve(*arguments), problem, optimum)
+
+
+def test_a_call_returns_once_its_effort_is_spent_and_the_next_goes_on():
+    block = fixed_charge_block(np.random.default_rng(0), plants=14, customers=14)
+    pricer, optimum = TreePricer(block, NoFallback()), oracle(block)
+    first = pricer.price(Request(-block.cost, block.lower, block.upper), Clock())
+    request = Request(block.cost, block.lower, block.upper, known=first.points[:1], effort=1e-4)
+    bounds = [pricer.price(request, Clock()).bound for _ in range(200)]
+    assert bounds[0] < optimum - 1 and bounds == sorted(bounds)
+    assert bounds[-1] == pytest.approx(optimum)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_pricer_respects_pairs(seed):
     rng = np.random.default_rng(seed)

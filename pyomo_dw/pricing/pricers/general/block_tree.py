@@ -1,15 +1,17 @@
-"""Pricing by the compiled branch-and-bound, with SOS2 branching.
+"""Pricing by the compiled branch-and-cut.
 
-HiGHS has no SOS, and branching on the bits of an encoding is far weaker than splitting a set at
-its mean. It also sets up every MIP from scratch, which costs more than a small tree does. This
-tree keeps its basis and pseudocosts between calls, and resumes when only the gap has tightened.
-A tree that outgrows its budget is handed to HiGHS, whose cuts then pay.
+HiGHS sets up every MIP from scratch, which costs more than a small tree does. This tree keeps its
+basis, cuts and pseudocosts between calls, and resumes when only the gap or the effort has changed.
+A tree that outgrows its budget is handed to HiGHS, whose work then sets the next budget.
+
+HiGHS also has no SOS, and branching on the binaries of an encoding is far weaker than splitting a
+set at its mean. So a block with piecewise-linear functions is searched in terms of its sets.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,37 +19,58 @@ from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.model.problem import Floats, Problem
 from pyomo_dw.pricing.pricers.general.milp import with_pairs
 from pyomo_dw.pricing.pricers.general.mip.solver import MOST_ROWS, BlockMip, Solved
-from pyomo_dw.pricing.pricers.general.ordered_sets import recover
+from pyomo_dw.pricing.pricers.general.piecewise.ordered_sets import OrderedSets, recover
 from pyomo_dw.pricing.protocol import Priced, Pricer, Request
 from pyomo_dw.structure.region import Pair
 
-_FIRST_BUDGET = 0.1  # work, until HiGHS has shown what it needs
-_FIRST_BUDGET_WITH_SETS = 30.0
+_FIRST_BUDGET = 1.0  # work, until HiGHS has shown what it needs
+_FIRST_BUDGET_WITH_SETS = 30.0  # if they stand for most of the integers
+_LEAST_BUDGET = 0.02
 _PATIENCE = 1.5  # times the work that HiGHS last needed
-_LONGEST_REST = 63  # calls left to HiGHS after the tree has failed again and again
+_LONGEST_REST = 63  # calls without something that has failed again and again
 _HEURISTIC_SHARE = 0.1  # of an exact call's work, for one that need not be exact
+_CUTS_FROM = 0.02  # the work after which a search starts again with new cuts
+_CUTS_CLOSE = 0.4  # of the gap: cuts that close less only slow the nodes down
+
+
+@dataclass
+class _Backoff:
+    """Sits out twice as many calls after each failure in a row."""
+
+    length: int = 0
+    left: int = 0
+
+    def waits(self, counts: bool = True) -> bool:
+        waits, self.left = self.left > 0, self.left - counts
+        return waits
+
+    def note(self, failed: bool) -> None:
+        self.left = self.length = min(2 * self.length + 1, _LONGEST_REST) if failed else 0
+
+
+def tree_pricer(block: Problem, fallback: Pricer) -> Pricer:
+    """The tree on the block's sets, or on its variables, or else the fallback itself."""
+    plain = TreePricer(block, fallback) if block.n_rows <= MOST_ROWS else fallback
+    sets = recover(block)
+    fits = sets is not None and sets.problem.n_rows <= MOST_ROWS
+    return SetPricer(block, sets, plain) if sets is not None and fits else plain
 
 
 class TreePricer:
+    name = "branch-and-bound"
+
     def __init__(self, block: Problem, fallback: Pricer) -> None:
         self._block, self._fallback = block, fallback
-        self._sets = sets = recover(block)
-        self._has_sets = len(sets.start) > 1
-        self._fits = sets.problem.n_rows <= MOST_ROWS
-        self.name = "branch-and-bound on ordered sets" if self._has_sets else "branch-and-bound"
-        if not self._fits:
-            self.name = getattr(fallback, "name", "HiGHS")
-        self._budget = _FIRST_BUDGET_WITH_SETS if self._has_sets else _FIRST_BUDGET
-        self._rest = self._rested = 0  # calls to leave to the fallback after a failure
-        self._exact_work = 0.0
+        self._budget, self._exact_work = _FIRST_BUDGET, 0.0
+        self._tree, self._cutting = _Backoff(), _Backoff()
         self._mip: BlockMip | None = None
         self._pairs: tuple[tuple[Pair, ...], tuple[Pair, ...]] = ((), ())
         self._request: Request | None = None  # that the open nodes belong to
-        self._best: Floats | None = None  # and its best point
+        self._best: list[Floats] = []  # its best point
+        self._spent = 0.0  # on exact calls since one was last finished
 
     def price(self, request: Request, clock: Clock) -> Priced:
-        if self._rested < self._rest or not self._takes(request):
-            self._rested += request.exact
+        if not self._takes(request) or self._tree.waits(request.exact):
             return self._fallback.price(request, clock)
         try:
             if request.relaxed:
@@ -55,67 +78,142 @@ class TreePricer:
             solved = self._search(request, clock)
         except Stopped:
             return Priced()
-        points = [x for y in solved.points if (x := self._point(request, y)) is not None]
-        priced = Priced(solved.bound, points, work=solved.work)
-        is_sound = len(points) == len(solved.points)  # or what the sets left out does matter
-        self._best = points[0] if points else self._best
-        if not is_sound:
-            self._request = None
+        points = self._points(request, solved.points)
+        is_sound = len(points) == len(solved.points)
+        self._best = points[:1] or self._best
+        self._request = request if is_sound else None
+        priced = Priced(solved.bound, points or list(self._best), work=solved.work)
         if not request.exact or clock.expired():
             return priced
-        if not (solved.is_done and is_sound):
-            return self._hand_over(request, priced, clock)
-        self._rest, self._exact_work = 0, solved.work
-        return priced
+        self._spent += solved.work
+        if is_sound and solved.is_done:
+            self._tree.note(failed=False)
+            self._exact_work, self._spent = solved.work, 0.0
+            return priced
+        is_capped = is_sound and request.effort <= solved.work and self._spent < self._budget
+        return priced if is_capped and self._best else self._hand_over(request, priced, clock)
 
     def _takes(self, request: Request) -> bool:
-        if self._has_sets and (request.together or request.apart):
-            return False
-        return self._fits and self._sets.can_price(request.cost)
+        return self._block.n_rows <= MOST_ROWS
 
     def _solver(self, request: Request) -> BlockMip:
-        pairs, sets = (request.together, request.apart), self._sets
+        pairs = request.together, request.apart
         if self._mip is None or pairs != self._pairs:
-            self._mip = BlockMip(with_pairs(sets.problem, *pairs), sets.start, sets.members)
+            self._mip = BlockMip(with_pairs(self._block, *pairs))
             self._pairs, self._request = pairs, None
         return self._mip
 
+    def _posed(self, request: Request) -> tuple[Floats, Floats, Floats]:
+        return _problem_of(request)
+
+    def _start(self, x: Floats) -> Floats:
+        return x
+
+    def _lp_point(self, y: Floats) -> Floats:
+        return y
+
+    def _points(self, request: Request, found: list[Floats]) -> list[Floats]:
+        return found  # the kernel has checked them against these very rows
+
     def _relax(self, request: Request, clock: Clock) -> Priced:
         self._request = None
-        solved = self._solver(request).relax(*self._sets.posed(request), clock)
-        points = [self._sets.point(y, request.lower) for y in solved.points]
-        return Priced(solved.bound, points, work=solved.work)
+        solved = self._solver(request).relax(*self._posed(request), clock)
+        if not solved.is_done:
+            return self._fallback.price(request, clock)
+        return Priced(solved.bound, list(map(self._lp_point, solved.points)), work=solved.work)
 
     def _search(self, request: Request, clock: Clock) -> Solved:
         mip, last, self._request = self._solver(request), self._request, None
-        budget = self._budget if request.exact else _HEURISTIC_SHARE * self._exact_work
-        known = request.known[0] if len(request.known) else None
-        start = None if known is None else self._sets.reduced(known)
-        if last is not None and all(map(np.array_equal, _problem_of(last), _problem_of(request))):
-            solved = mip.resume(clock, gap=request.gap, budget=budget, start=start)
-            if self._best is not None and not solved.points:
-                solved.points.append(self._sets.reduced(self._best))
-        else:
-            self._best, posed = None, self._sets.posed(request)
-            solved = mip.solve(*posed, clock, gap=request.gap, budget=budget, start=start)
-        self._request = request
-        if known is not None and not solved.points:
-            self._best = known
-        return solved
+        resumes = last is not None and all(map(np.array_equal, *map(_problem_of, (last, request))))
+        known = [*request.known[:1], *(self._best if resumes else ())]
+        self._best = sorted(known, key=lambda x: float((request.cost * x).sum()))[:1]
+        start = self._start(self._best[0]) if self._best else None
+        budget = self._budget - self._spent
+        if not request.exact:
+            budget = self._heuristic_budget()
+        elif self._best:
+            budget = min(budget, request.effort)
+        if resumes:
+            return mip.resume(clock, gap=request.gap, budget=budget, start=start)
+        return self._begin(mip, request, budget, start, clock)
 
-    def _point(self, request: Request, y: Floats) -> Floats | None:
-        if not self._has_sets:
-            return y  # the kernel has checked it against these very rows
-        x = self._sets.point(y, request.lower)
-        return x if self._block.is_feasible(x) and request.admits(x) else None
+    def _heuristic_budget(self) -> float:
+        return _HEURISTIC_SHARE * self._exact_work
+
+    def _begin(
+        self, mip: BlockMip, request: Request, budget: float, start: Floats | None, clock: Clock
+    ) -> Solved:
+        """Search with the cuts that there are, and look for more if that takes long."""
+        posed, gap = self._posed(request), request.gap
+        first = mip.solve(*posed, clock, gap=gap, budget=min(budget, _CUTS_FROM), start=start)
+        if first.is_done or not _CUTS_FROM <= first.work < budget or clock.expired():
+            return first
+        start = first.points[0] if first.points else start
+        if start is None or not request.exact or self._cutting.waits():
+            then = mip.resume(clock, gap=gap, budget=budget - first.work)
+        else:
+            best, had_cuts = float((posed[0] * start).sum()), mip.n_cuts > 0
+            before, after, work = mip.cut(*posed, clock, best - gap)
+            is_weak = not had_cuts and not after - before >= _CUTS_CLOSE * (best - gap - before)
+            self._cutting.note(failed=is_weak)
+            if is_weak:
+                mip.drop_cuts()
+            first.work += work
+            then = mip.solve(*posed, clock, gap=gap, budget=budget - first.work, start=start)
+        bound = max(first.bound, then.bound)
+        return Solved(bound, then.is_done, first.work + then.work, then.points + first.points)
 
     def _hand_over(self, request: Request, tree: Priced, clock: Clock) -> Priced:
         known = sorted([*tree.points, *request.known], key=lambda x: float(request.cost @ x))
         priced = self._fallback.price(replace(request, known=known), clock)
-        self._budget = max(_PATIENCE * priced.work, _FIRST_BUDGET / 4)
-        self._rest, self._rested = min(2 * self._rest + 1, _LONGEST_REST), 0
+        self._budget, self._spent = max(_PATIENCE * priced.work, _LEAST_BUDGET), 0.0
+        self._tree.note(failed=True)
         bound = -math.inf if priced.rays else max(priced.bound, tree.bound)
         return Priced(bound, priced.points + tree.points, priced.rays, priced.work + tree.work)
+
+
+class SetPricer(TreePricer):
+    """Searches the relaxation in `OrderedSets`, and falls back if a point of that will not do."""
+
+    name = "branch-and-bound on ordered sets"
+
+    def __init__(self, block: Problem, sets: OrderedSets, fallback: Pricer) -> None:
+        super().__init__(block, fallback)
+        self._sets = sets
+        if len(sets.bits) >= sets.problem.integer.sum():
+            self._budget = _FIRST_BUDGET_WITH_SETS
+
+    def _takes(self, request: Request) -> bool:
+        return not (request.together or request.apart) and self._sets.can_price(request.cost)
+
+    def _solver(self, request: Request) -> BlockMip:
+        if self._mip is None:
+            self._mip = BlockMip(self._sets.problem, self._sets.start, self._sets.members)
+        return self._mip
+
+    def _posed(self, request: Request) -> tuple[Floats, Floats, Floats]:
+        cost, lower, upper, joined = self._sets.posed(*_problem_of(request))
+        self._solver(request).join(joined)
+        return cost, lower, upper
+
+    def _start(self, x: Floats) -> Floats:
+        return self._sets.reduced(x)
+
+    def _points(self, request: Request, found: list[Floats]) -> list[Floats]:
+        points = [self._sets.point(y, request.lower, request.upper) for y in found]
+        points = [np.where(self._block.integer, np.round(x), x) for x in points]
+        return [x for x in points if self._block.is_feasible(x) and request.admits(x)]
+
+    def _lp_point(self, y: Floats) -> Floats:
+        return self._sets.without_bits(y)
+
+    def _heuristic_budget(self) -> float:
+        return 0.0  # local search alone
+
+    def _begin(
+        self, mip: BlockMip, request: Request, budget: float, start: Floats | None, clock: Clock
+    ) -> Solved:
+        return mip.solve(*self._posed(request), clock, gap=request.gap, budget=budget, start=start)
 
 
 def _problem_of(request: Request) -> tuple[Floats, Floats, Floats]:

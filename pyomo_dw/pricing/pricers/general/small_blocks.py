@@ -9,7 +9,7 @@ from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.batch import Answers
 from pyomo_dw.pricing.pricers.general.mip.solver import BlockMip, solve_all
-from pyomo_dw.pricing.pricers.general.ordered_sets import recover
+from pyomo_dw.pricing.pricers.general.piecewise.ordered_sets import recover
 from pyomo_dw.pricing.pricers.recourse.pricer import first_stage
 from pyomo_dw.pricing.protocol import Block
 from pyomo_dw.structure.region import Layout, Region, ranges
@@ -61,7 +61,7 @@ def _is_small(block: Block) -> bool:
 
 def _is_plain(block: Block) -> bool:
     """Whether its own pricer has no better way than branching on the variables."""
-    return first_stage(block) is None and len(recover(block.problem).start) == 1
+    return first_stage(block) is None and recover(block.problem) is None
 
 
 def _columns(x: Floats, layout: Layout, parts: Ints, width: int) -> csr_array:

@@ -79,7 +79,8 @@ def load_basis(lp: Lp, wanted: Ints) -> None:
     for j in wanted:
         if place[j] >= 0:
             stays[place[j]] = 1.0
-    for j in wanted:
+    for t in range(len(wanted)):
+        j = np.int64(wanted[t])
         if place[j] >= 0:
             continue
         express(lp, j)

@@ -42,6 +42,11 @@ def support(lp: Lp, sets: Sets, j: int) -> tuple[int, int, float]:
 
 
 @routine
+def is_spread(sets: Sets, first: int, last: int) -> bool:
+    return last - first > 1 or (last > first and not sets.joined[first])
+
+
+@routine
 def choose(lp: Lp, sets: Sets, tree: Tree, fraction: float) -> tuple[int, int]:
     """The column of the box to branch on (-1 if none) and its more promising side.
 
@@ -54,13 +59,18 @@ def choose(lp: Lp, sets: Sets, tree: Tree, fraction: float) -> tuple[int, int]:
         j = tree.branchable[k]
         if j >= len(lp.x):
             first, last, centre = support(lp, sets, j)
-            if last - first < 2:
+            if not is_spread(sets, first, last):
                 continue
-            below = above = float(min(max(math.floor(centre + 0.5), first + 1), last - 1))
+            middle = min(max(math.floor(centre + 0.5), first + 1), last - 1)
+            below = above = float(middle)
+            if not sets.joined[middle]:
+                above += 1.0
+            elif not sets.joined[middle - 1]:
+                below -= 1.0
             down = up = total = 0.0
             for position in range(first, last + 1):
                 down += sets.weights[position] * max(position - below, 0.0)
-                up += sets.weights[position] * max(below - position, 0.0)
+                up += sets.weights[position] * max(above - position, 0.0)
                 total += sets.weights[position]
             length = (sets.start[k + 1] - sets.start[k] - 1) * max(total, 1.0)
             down, up = down / length, up / length

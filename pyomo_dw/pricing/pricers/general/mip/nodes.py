@@ -20,6 +20,7 @@ def push(lp: Lp, tree: Tree, nodes: Nodes, bound: float) -> int:
         heap[at] = heap[(at - 1) // 2]
         at = (at - 1) // 2
     heap[at], nodes.bound[slot], nodes.origin[slot, 0] = slot, bound, -1.0
+    nodes.previous[slot], tree.counts.latest = tree.counts.latest, slot
     for k in range(len(tree.branchable)):
         lower, upper = lp.lower[tree.branchable[k]], lp.upper[tree.branchable[k]]
         nodes.box[slot, k, 0] = lower if abs(lower) <= LARGEST_WHOLE else -math.inf
@@ -31,10 +32,23 @@ def push(lp: Lp, tree: Tree, nodes: Nodes, bound: float) -> int:
 
 
 @routine
-def pop(lp: Lp, sets: Sets, tree: Tree, nodes: Nodes) -> int:
-    """Give the LP the bounds of the best node. Its slot is valid until the next push."""
-    heap, size, at = nodes.heap, tree.counts.open - 1, 0
-    slot, moved = heap[0], heap[size]
+def pop(lp: Lp, sets: Sets, tree: Tree, nodes: Nodes, limit: float) -> int:
+    """Give the LP the bounds of the next node, whose slot is valid until the next push.
+
+    That is the latest of the present descent with a bound below `limit`, since its basis is only a
+    few pivots away; or else the best of all.
+    """
+    heap, size, slot = nodes.heap, tree.counts.open - 1, tree.counts.latest
+    while slot >= 0 and nodes.bound[slot] >= limit:
+        slot = nodes.previous[slot]
+    tree.counts.latest, at = (nodes.previous[slot], size) if slot >= 0 else (-1, 0)
+    while at > 0 and heap[at] != slot:
+        at -= 1
+    slot = heap[at]
+    while at > 0:
+        heap[at] = heap[(at - 1) // 2]
+        at = (at - 1) // 2
+    moved = heap[size]
     while 2 * at + 1 < size:
         child = 2 * at + 1
         if child + 1 < size and nodes.bound[heap[child + 1]] < nodes.bound[heap[child]]:
@@ -53,9 +67,10 @@ def pop(lp: Lp, sets: Sets, tree: Tree, nodes: Nodes) -> int:
 
 @routine
 def restore_root(lp: Lp, tree: Tree) -> None:
-    for j in range(len(lp.lower)):
-        lp.lower[j], lp.upper[j] = tree.root[0, j], tree.root[1, j]
-    lp.counts.steps += 100 + len(lp.lower) + 3 * len(tree.branchable)
+    for bounds, root in ((lp.lower, tree.root[0]), (lp.upper, tree.root[1])):
+        for j in range(len(bounds)):
+            bounds[j] = root[j]
+    lp.counts.steps += 100 + len(lp.lower) // 2 + 3 * len(tree.branchable)
 
 
 @routine

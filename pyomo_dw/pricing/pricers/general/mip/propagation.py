@@ -90,16 +90,17 @@ def _tighten(lp: Lp, model: Model, j: int, a: float, limit: float, tolerance: fl
 @routine
 def meets_rows(lp: Lp, model: Model, point: Floats) -> bool:
     """Whether the point meets each of the block's rows, as `Problem.is_feasible` would find."""
-    start, index, value = model.rows
+    (start, index, value), slack, size = lp.columns, lp.column, lp.pivot_row
+    for i in range(len(slack)):
+        slack[i] = size[i] = 0.0
+    for j in range(len(point)):
+        if point[j] != 0.0:
+            for k in range(start[j], start[j + 1]):
+                slack[index[k]] -= value[k] * point[j]
+                size[index[k]] += abs(value[k] * point[j])
+    lp.counts.steps += 4 * len(point)
     for i in range(len(model.allowance)):
-        slack = size = 0.0
-        for k in range(start[i], start[i + 1] - 1):
-            term = value[k] * point[index[k]]
-            slack, size = slack - term, size + abs(term)
-        violation = max(
-            model.limits[0, len(point) + i] - slack, slack - model.limits[1, len(point) + i]
-        )
-        if not violation <= model.allowance[i] + 1e-10 * size:
+        lower, upper = model.limits[0, len(point) + i], model.limits[1, len(point) + i]
+        if not max(lower - slack[i], slack[i] - upper) <= model.allowance[i] + 1e-10 * size[i]:
             return False
-    lp.counts.steps += len(value)
     return True

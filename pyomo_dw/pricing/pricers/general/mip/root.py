@@ -23,8 +23,10 @@ def pose(state: Search, cost: Floats, lower: Floats, upper: Floats, relaxed: boo
     if not counts.is_tightened:
         counts.is_tightened = True
         _tighten_block(lp, model)
-    counts.open = counts.nodes = counts.found = 0
-    counts.best, counts.floor = counts.cutoff, math.inf
+    counts.open = counts.nodes = counts.found = counts.credit = 0
+    for k in range(len(tree.tried)):
+        tree.tried[k] = -1
+    counts.best, counts.floor, counts.latest = counts.cutoff, math.inf, -1
     for j in range(len(lp.x)):
         low, high = model.limits[0, j], model.limits[1, j]
         if j < len(model.scale):
@@ -44,6 +46,7 @@ def pose(state: Search, cost: Floats, lower: Floats, upper: Floats, relaxed: boo
     for j in range(len(lp.lower)):
         tree.root[0, j], tree.root[1, j] = lp.lower[j], lp.upper[j]
     lp.counts.cost_size = size if size > 0.0 else 1.0
+    lp.counts.reach = 1e-3 * lp.counts.cost_size
     lp.counts.steps += 6 * len(lp.x)
     if feasible:
         slot = push(lp, tree, state.nodes, -math.inf)

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.pricers.general.mip import state
+from pyomo_dw.pricing.pricers.general.mip.cuts import Cuts
 
 MOST_ROWS = 1_200  # beyond them a dense inverse is too slow and too large
 STEP = 1.3e-9  # seconds
@@ -18,6 +19,9 @@ STEP = 1.3e-9  # seconds
 _CALL = 2e-5  # seconds of Python around a search
 _SLICE = 0.02  # work between two looks at the clock
 _NODE_BYTES = 64e6  # for the open nodes of one search
+_CUT_ROUND = 1e-3  # seconds of Python
+_MOST_CUT_ROUNDS = 15
+_LEAST_CUT_GAIN = 0.02  # of the gap, in two rounds
 _NO_SETS = np.zeros(1, dtype=int)
 
 
@@ -47,18 +51,34 @@ class BlockMip:
         self.problem = problem
         self._row_scale, self._scale = state.scales(problem)
         self._sets = state.ordered_sets(set_start, members, self._scale)
+        self._cuts = Cuts(problem.n_cols)
+        self._load(problem)
+        self._returned = 0
+
+    def _load(self, problem: Problem) -> None:
+        row_scale, n_sets = (
+            np.append(self._row_scale, np.ones(self.n_cuts)),
+            len(self._sets.start) - 1,
+        )
         self._lp, self._model = state.linear_program(
-            problem, self._row_scale, self._scale, len(set_start) - 1, 0
+            problem, row_scale, self._scale, n_sets, self.n_cuts
         )
         self._tree, self._nodes = state.empty_tree(self._lp, self._model)
         self._state = state.Search(self._lp, self._model, self._sets, self._tree, self._nodes)
         self._job = np.array([[self._state.address, 0, 0]], dtype=np.int64)
-        self._returned = 0
+
+    @property
+    def n_cuts(self) -> int:
+        return len(self._cuts)
 
     @property
     def nodes(self) -> int:
         """How many the latest search has solved."""
         return int(self._tree.counts["nodes"])
+
+    def join(self, joined: Bools) -> None:
+        """Say for each position whether it may share weight with the next, from now on."""
+        self._sets.joined[:] = joined
 
     def relax(self, cost: Floats, lower: Floats, upper: Floats, clock: Clock) -> Solved:
         """Solve the LP, without the sets. If it is done and feasible, its one point is optimal."""
@@ -77,6 +97,50 @@ class BlockMip:
         owner = np.repeat(np.arange(len(start) - 1), np.diff(start))
         priced = np.bincount(owner, self._lp.duals[index] * value, n)[:n]
         return (self._lp.cost[:n] - priced) / self._scale
+
+    def cut(
+        self, cost: Floats, lower: Floats, upper: Floats, clock: Clock, target: float = math.inf
+    ) -> tuple[float, float, float]:
+        """Add rounds of cuts, which stay for later calls, while they bring the LP nearer `target`.
+
+        They hold for all of the block's points. Returns the bound before and after, and the work.
+        """
+        bounds, work = [], 0.0
+        while True:
+            solved = self.relax(cost, lower, upper, clock)
+            bounds.append(solved.bound)
+            work += solved.work
+            if not solved.points:
+                return bounds[0], max(bounds), work
+            if _has_stalled(bounds, target) or clock.expired():
+                break
+            before = int(self._lp.counts["steps"])
+            stays, added = self._cuts.renew(self._lp, self._model, clock)
+            work += _CUT_ROUND + STEP * (int(self._lp.counts["steps"]) - before)
+            if not added:
+                break
+            self._reload(stays)
+        self.drop_cuts(self._lp.place[len(self._lp.place) - self.n_cuts :] >= 0)
+        return bounds[0], max(bounds), work
+
+    def drop_cuts(self, which: Bools | None = None) -> None:
+        stays = np.zeros(self.n_cuts, dtype=bool) if which is None else ~which
+        if not stays.all():
+            self._cuts.keep(stays)
+            self._reload(stays)
+
+    def _reload(self, stays: Bools) -> None:
+        """Set up the LP with the present cuts, of which the first are those that `stays` marks."""
+        old, problem = self._tree, self.problem
+        is_kept = np.append(np.ones(problem.n_cols + problem.n_rows, dtype=bool), stays)
+        self._load(self._cuts.appended_to(problem, self._scale))
+        new, number = self._tree, is_kept.cumsum() - 1
+        basis = number[old.root_basis[is_kept[old.root_basis]]]
+        basis = np.append(basis, np.arange(number[-1] + 1, len(self._lp.x)))
+        new.root_basis[:] = basis[: len(new.root_basis)]
+        new.pseudocosts[:] = old.pseudocosts
+        for name in ("gains", "observations"):
+            new.counts[name] = old.counts[name]
 
     def solve(
         self,
@@ -115,7 +179,7 @@ class BlockMip:
         value = math.inf if start is None else float((self._cost * start).sum())
         if start is not None and value < best:
             self._tree.incumbent[:] = start / self._scale
-            self._tree.counts["unpolished"] = not self.problem.integer.all()
+            self._tree.counts["has_start"] = not self.problem.integer.all()
         return min(value, best)
 
     def _search(
@@ -202,6 +266,13 @@ def _run(
     data, out = map(_plain, (cost, lower, upper)), (np.empty((len(jobs), 4)), np.zeros(len(lower)))
     call(clock, run, example._state, jobs, *data, task, float(gap), steps, *out)
     return out
+
+
+def _has_stalled(bounds: list[float], target: float) -> bool:
+    if len(bounds) > _MOST_CUT_ROUNDS or bounds[-1] >= target:
+        return True
+    whole = min(target - bounds[0], 10 * (bounds[-1] - bounds[0]))
+    return len(bounds) > 2 and bounds[-1] - bounds[-3] <= _LEAST_CUT_GAIN * whole
 
 
 def _plain(values: Floats) -> Floats:

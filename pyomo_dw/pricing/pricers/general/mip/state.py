@@ -25,13 +25,14 @@ _FEASIBLE = 1e-7  # on bounds and rows, both as given and as scaled
 _FINEST = 1e-13  # no tolerance is smaller
 _SCALING_PASSES = 2
 _LARGEST_SHIFT = 10  # of a column's scale, in powers of two: a loose big M says little about size
+_LONG_RUN = 24  # adjacent entries of a row, from which vector instructions pay
 _FIRST_NODES = 64
 
 _LP_COUNTS = np.dtype(
     [
         ("steps", np.int64),  # about a nanosecond each
         ("pivots", np.int64),  # since the inverse was last computed afresh
-        ("free", np.int64),  # entries of `Lp.free`
+        ("reach", float),  # the ratio up to which the next ratio test looks first
         ("dual_tolerance", float),
         ("cost_size", float),
         ("error", float),  # the largest relative correction that the duals last needed
@@ -40,9 +41,12 @@ _LP_COUNTS = np.dtype(
 _TREE_COUNTS = np.dtype(
     [
         ("open", np.int64),
+        ("latest", np.int64),  # the slot stored last in the present descent, or -1
         ("nodes", np.int64),
         ("found", np.int64),  # improving points
-        ("unpolished", bool),  # whether the incumbent still awaits local search
+        ("has_start", bool),  # whether local search is yet to begin from the incumbent
+        ("improves", bool),  # whether it is to begin from the LP's solution
+        ("credit", np.int64),  # steps that local search may still take
         ("is_tightened", bool),
         ("cutoff", float),  # the first value of `best`
         ("best", float),
@@ -60,9 +64,18 @@ class Sparse(NamedTuple):
     value: Floats
 
 
+class Runs(NamedTuple):
+    start: Ints  # per row: its first run; and one past the last
+    first: Ints  # per run: its first variable
+    at: Ints  # per run: its first value; and one past the last
+    value: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Lp(Bundle):
     columns: Sparse
+    runs: Runs  # the rows' long runs of adjacent entries
+    scattered: Sparse  # and their other entries
     # Per variable. The bounds go on with the first and last position that each set may use.
     cost: Floats
     lower: Floats
@@ -77,8 +90,7 @@ class Lp(Bundle):
     inverse: Floats  # of the basis, dense
     norms: Floats  # the squared length of each row of the inverse
     # Workspace
-    free: Ints  # the variables that are not fixed
-    pivot_row: Floats  # per entry of `free`
+    pivot_row: Floats
     candidates: Ints
     ratios: Floats
     column: Floats
@@ -92,6 +104,7 @@ class Model(Bundle):
 
     rows: Sparse  # with the slacks
     integer: Bools  # per variable
+    lean: Floats  # per column: what local search adds to it before rounding down
     scale: Floats  # per column: its value is this times that of its variable
     limits: Floats  # rows: lower and upper bounds that hold for the whole block
     allowance: Floats  # per row but the cuts: how far a point may violate it
@@ -107,6 +120,7 @@ class Sets(Bundle):
     start: Ints  # per set: its first position; and one past the last
     members: Sparse  # per position: the columns whose weighted sum it stands for
     positions: Sparse  # the same by column
+    joined: Bools  # per position: whether it may share weight with the next
     weights: Floats  # per position: workspace
 
 
@@ -118,6 +132,7 @@ class Nodes(Bundle):
     bound: Floats
     box: NDArray[np.float32]
     basis: Ints
+    previous: Ints  # the slot stored before it in the same descent, or -1
     origin: Floats  # the branch that made it: column of the box or -1, side, distance
 
 
@@ -129,6 +144,7 @@ class Tree(Bundle):
     pseudocosts: Floats  # per column of a box and side: the sum of gains, and their number
     choice: Floats  # per side of the chosen branch: the new limit, and how far it moves the point
     segments: Floats  # per set: where local search last confined it
+    tried: Ints  # a hash table of the integer assignments that local search began from
     incumbent: Floats
     points: Floats
     counts: Any
@@ -141,6 +157,17 @@ class Search(Bundle):
     sets: Sets
     tree: Tree
     nodes: Nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Separation(Bundle):
+    """Workspace for cuts. The first three are over all variables."""
+
+    base: Floats  # a sum of rows
+    row: Floats  # the same with variable bounds substituted
+    rounded: Floats
+    terms: Floats  # per integer in the row: its entry and its value, measured from a bound
+    cuts: Floats  # a row each: the entries, the upper side, the efficacy
 
 
 def scales(problem: Problem) -> tuple[Floats, Floats]:
@@ -180,8 +207,10 @@ def linear_program(
     reach = np.ones(n)
     np.maximum.at(reach, matrix.indices, np.abs(matrix.data))
     units = np.append(1.0 / (col_scale * reach), row_scale)
+    by_rows = _compress(*entries, m)
     lp = Lp(
         _compress(entries[1], entries[0], entries[2], size),
+        *_split_runs(by_rows),
         np.zeros(size),
         np.zeros(size + n_sets),
         np.zeros(size + n_sets),
@@ -193,7 +222,6 @@ def linear_program(
         np.zeros(m),
         np.eye(m),
         np.ones(m),
-        np.zeros(size, INDEX),
         np.zeros(size),
         np.zeros(size, INDEX),
         np.zeros(size),
@@ -204,8 +232,9 @@ def linear_program(
     watched = np.bincount(rows, problem.integer[matrix.indices], m) > 0
     watched[m - n_cuts :] = False
     model = Model(
-        _compress(*entries, m),
+        by_rows,
         np.append(problem.integer, np.zeros(m, dtype=bool)),
+        _leanings(problem, rows, m - n_cuts),
         col_scale,
         limits,
         5 * _FEASIBLE * row_scale[: m - n_cuts],
@@ -225,6 +254,7 @@ def ordered_sets(start: Ints, members: csr_array | None, col_scale: Floats) -> S
         start.astype(np.int64),
         _compress(rows, cols, values, start[-1]),
         _compress(cols, rows, values, len(col_scale)),
+        np.ones(start[-1], dtype=bool),
         np.zeros(start[-1]),
     )
 
@@ -239,6 +269,7 @@ def empty_tree(lp: Lp, model: Model) -> tuple[Tree, Nodes]:
         np.zeros((len(branchable), 2, 2)),
         np.zeros((2, 2)),
         np.zeros(len(lp.lower) - size),
+        np.zeros(61, np.int64),
         np.zeros(size - m),
         np.zeros((POINTS, size - m)),
         np.zeros(1, _TREE_COUNTS)[0],
@@ -253,8 +284,32 @@ def empty_nodes(tree: Tree, slots: int) -> Nodes:
         np.empty(slots),
         np.empty((slots, len(tree.branchable), 2), np.float32),
         np.empty((slots, len(tree.root_basis)), INDEX),
+        np.empty(slots, np.int64),
         np.empty((slots, 3)),
     )
+
+
+def _leanings(problem: Problem, rows: Ints, height: int) -> Floats:
+    """Round each column in the direction in which fewer of the first rows could object."""
+    matrix = problem.matrix
+    sides = np.isfinite(problem.row_upper) * 1.0 - np.isfinite(problem.row_lower)
+    objections = np.sign(matrix.data) * sides[rows] * (rows < height)
+    counts = np.bincount(matrix.indices, objections, problem.n_cols)
+    return 0.5 - np.sign(counts) * (0.5 - 1e-6)
+
+
+def _split_runs(rows: Sparse) -> tuple[Runs, Sparse]:
+    start, index, value = rows
+    if np.diff(start).max(initial=0) < _LONG_RUN:
+        return Runs(np.zeros_like(start), index[:0], start[:1], value[:0]), rows
+    begins = np.append(True, index[1:] != index[:-1] + 1)[: len(index)]
+    begins[start[:-1]] = True
+    run = begins.cumsum() - 1
+    is_long = np.bincount(run)[run] >= _LONG_RUN
+    before, firsts = np.append(0, is_long.cumsum()).astype(INDEX), np.flatnonzero(begins & is_long)
+    at = np.append(before[firsts], before[-1])
+    runs = Runs(np.searchsorted(firsts, start).astype(INDEX), index[firsts], at, value[is_long])
+    return runs, Sparse(start - before[start], index[~is_long], value[~is_long])
 
 
 def _compress(major: Ints, minor: Ints, values: Floats, count: int) -> Sparse:

@@ -14,15 +14,19 @@ from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.general.mip.basis import load_basis
 from pyomo_dw.pricing.pricers.general.mip.branching import choose, observe
 from pyomo_dw.pricing.pricers.general.mip.compiling import bundle_at, entry, inlined, routine
-from pyomo_dw.pricing.pricers.general.mip.nodes import pop, push, restrict
-from pyomo_dw.pricing.pricers.general.mip.points import offer, polish
+from pyomo_dw.pricing.pricers.general.mip.nodes import pop, push, restore_root, restrict
+from pyomo_dw.pricing.pricers.general.mip.points import improve, is_new_assignment, offer
 from pyomo_dw.pricing.pricers.general.mip.propagation import propagate, wake
 from pyomo_dw.pricing.pricers.general.mip.root import pose
 from pyomo_dw.pricing.pricers.general.mip.simplex import solve
 from pyomo_dw.pricing.pricers.general.mip.state import RELAX, RESUME, Lp, Nodes, Search, Tree
 
 _WHOLE = 1e-6
-_PLUNGE = 0.5  # of the way from the best bound to the cutoff: how far a plunge may stray
+# Of the way from the best bound to the cutoff: how far a descent may stray. With sets the search
+# mostly ends at a gap, for which the best bound matters more.
+_STRAY, _STRAY_WITH_SETS = 0.8, 0.5
+_HEURISTIC_SHARE, _HEURISTIC_SHARE_WITH_SETS = 0.05, 0.3  # of the steps, for local search
+_SMALL_TREE = 30  # nodes, within which rounding is not worth its LP
 _UNEXPLAINED = 1e-7  # the relative gap that rounding may leave in an exhausted tree
 
 
@@ -72,25 +76,44 @@ def _search(state: Search, relaxed: bool, gap: float, end: int) -> bool:
     """Says whether no open node could gain more than `gap`, or whether the LP was solved."""
     lp, tree, nodes, counts = state.lp, state.tree, state.nodes, state.tree.counts
     while True:
-        if counts.unpolished:
-            polish(lp, state.model, state.sets, tree, 0.01 * gap + 1e-7)
-            counts.unpolished = False
+        began = lp.counts.steps
+        if counts.has_start:
+            restore_root(lp, tree)
+            for j in range(len(tree.incumbent)):
+                lp.x[j] = tree.incumbent[j]
+        if counts.has_start or counts.improves:
+            improve(lp, state.model, state.sets, tree, 0.01 * gap + 1e-7)
+            counts.has_start = counts.improves = False
+            share = _HEURISTIC_SHARE_WITH_SETS if len(tree.segments) else _HEURISTIC_SHARE
+            counts.credit -= int((lp.counts.steps - began) / share)
         if counts.open == 0 or nodes.bound[nodes.heap[0]] >= _cutoff(counts.best, gap):
             return True
         if not relaxed and (lp.counts.steps >= end or counts.open + 2 > len(nodes.heap)):
             return False
-        slot = pop(lp, state.sets, tree, nodes)
+        slot = pop(lp, state.sets, tree, nodes, _stray_limit(tree, nodes, gap))
         load_basis(lp, nodes.basis[slot])
         if relaxed:
             counts.floor, is_optimal = solve(lp, math.inf)
             _keep_root_basis(lp, tree)
             return counts.floor == math.inf or (is_optimal and counts.floor > -math.inf)
         _plunge(state, slot, gap, end)
+        counts.credit += lp.counts.steps - began
 
 
 @routine
 def _cutoff(best: float, gap: float) -> float:
     return best - gap - 1e-9 - 1e-11 * min(abs(best), 1e15)
+
+
+@routine
+def _stray_limit(tree: Tree, nodes: Nodes, gap: float) -> float:
+    """The bound up to which a nearby node goes before the best one."""
+    least = nodes.bound[nodes.heap[0]]
+    if least == -math.inf:
+        return least
+    return least + (_STRAY_WITH_SETS if len(tree.segments) else _STRAY) * (
+        _cutoff(tree.counts.best, gap) - least
+    )
 
 
 @routine
@@ -104,7 +127,7 @@ def _plunge(state: Search, slot: int, gap: float, end: int) -> None:
     """Solve the node in hand, and then its more promising child, for as long as that pays."""
     lp, model, sets, tree, nodes = state.lp, state.model, state.sets, state.tree, state.nodes
     counts, parent, origin = tree.counts, nodes.bound[slot], nodes.origin[slot]
-    k, side, distance = int(origin[0]), int(origin[1]), origin[2]
+    k, side, distance, began = int(origin[0]), int(origin[1]), origin[2], lp.counts.steps
     while True:
         cutoff, bound, is_optimal = _cutoff(counts.best, gap), math.inf, False
         waiting = np.int64(0)
@@ -124,7 +147,7 @@ def _plunge(state: Search, slot: int, gap: float, end: int) -> None:
         if is_optimal and bound > -math.inf:
             k, side = choose(lp, sets, tree, _WHOLE)
             if k < 0:
-                counts.unpolished = offer(lp, model, tree) and len(sets.weights) > 0
+                counts.improves = offer(lp, model, tree, counts.found) and len(sets.weights) > 0
                 if bound < _cutoff(counts.best, 0.0):  # an integer may leak through a big M
                     k, side = choose(lp, sets, tree, 0.0)
         if k < 0:
@@ -134,9 +157,11 @@ def _plunge(state: Search, slot: int, gap: float, end: int) -> None:
         _fix_by_reduced_costs(lp, tree, counts.best - bound, j)
         parent, distance = max(bound, parent), tree.choice[side, 1]
         _push_child(lp, tree, nodes, parent, k, 1 - side)
-        least = nodes.bound[nodes.heap[0]]
         is_full = lp.counts.steps >= end or counts.open + 2 > len(nodes.heap)
-        if is_full or parent > least + _PLUNGE * (cutoff - least):
+        is_due = len(sets.weights) > 0 or counts.nodes > _SMALL_TREE
+        if is_due and counts.credit + lp.counts.steps >= began:
+            counts.improves |= is_new_assignment(lp, model, tree)
+        if is_full or counts.improves or parent > _stray_limit(tree, nodes, gap):
             _push_child(lp, tree, nodes, parent, k, side)
             return
         if side:
