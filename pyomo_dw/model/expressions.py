@@ -18,6 +18,7 @@ from pyomo.core.expr import (
 from pyomo.repn import generate_standard_repn
 
 Term = tuple[float, Any]  # a factor and the expression it multiplies
+_LONG_SUM = 8  # terms, from which it pays to ask whether all are bare variables
 
 
 def number(expr: Any) -> float:
@@ -49,7 +50,8 @@ class Terms:
         """Append the linear terms of `factor * expr`; return its constant and nonlinear terms."""
         constant = 0.0
         nonlinear: list[Term] = []
-        stack = [(factor, expr)]
+        stack: list[Term] = []
+        self._add_sum(expr.args if expr.__class__ is LinearExpression else (expr,), factor, stack)
         while stack:
             factor, expr = stack.pop()
             kind = expr.__class__
@@ -69,6 +71,10 @@ class Terms:
         """The inner loop of compiling: nearly every nonzero of a model passes through here."""
         add_variable, add_coefficient = self.variables.append, self.coefficients.append
         variable_types = self._variable_types
+        if len(terms) > _LONG_SUM and variable_types.issuperset(map(type, terms)):
+            self.variables += terms
+            self.coefficients += [factor] * len(terms)
+            return
         for term in terms:
             kind = term.__class__
             if kind is MonomialTermExpression:

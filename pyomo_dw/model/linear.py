@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from pyomo.common.errors import PyomoException
+from pyomo.common.numeric_types import native_types
 from pyomo.core import Var
-from pyomo.core.expr import identify_variables
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import EqualityExpression, InequalityExpression, identify_variables
 from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.components import describe, one_line
 from pyomo_dw.model.expressions import Term, Terms, number
-from pyomo_dw.model.problem import Bools, Floats, Problem
+from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 
 INFINITE = 1e20  # a bound this large is no bound, as in HiGHS and in model files
 _BAD_DATA = (ValueError, TypeError, ArithmeticError, AttributeError, PyomoException)
@@ -44,16 +48,13 @@ def read_linear(
     terms = Terms()
     sides, ends, nonlinear = _read_rows(terms, [objective, *constraints], clock)
     also = also + [v for row in nonlinear.values() for _, e in row for v in identify_variables(e)]
-    ids = list(map(id, terms.variables))
-    used = dict(zip(ids, terms.variables, strict=True)) | {id(v): v for v in also}
-    declared = model.component_data_objects(Var, descend_into=True)
-    variables = [v for v in declared if used.pop(id(v), None) is not None] + list(used.values())
-    column = {id(v): j for j, v in enumerate(variables)}
+    data = np.fromiter(terms.coefficients, float, len(terms.coefficients))
+    terms.variables += also
+    variables, indices = _columns(model, terms.variables)
+    column = dict(zip(map(id, variables), range(len(variables)), strict=True))
     clock.check()
 
-    indices = np.fromiter(map(column.__getitem__, ids), np.int32, len(ids))
-    data = np.array(terms.coefficients, dtype=float)
-    matrix = csr_array((data, indices, ends), shape=(len(sides), len(variables)))
+    matrix = csr_array((data, indices[: len(data)], ends), shape=(len(sides), len(variables)))
     _check_finite(matrix, sides, [objective, *constraints], variables)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -69,32 +70,67 @@ def read_linear(
     return LinearPart(problem, variables, column, nonlinear)
 
 
+def _columns(model: Any, uses: list[Any]) -> tuple[list[Any], Ints]:
+    """The distinct variables, the model's own first, and the column of each use."""
+    variables = list(model.component_data_objects(Var, descend_into=True))
+    place = dict(zip(map(id, variables), range(len(variables)), strict=True))
+    try:
+        places = np.fromiter(map(place.__getitem__, map(id, uses)), np.int32, len(uses))
+    except KeyError:  # some are declared outside the model
+        variables += {id(v): v for v in uses if id(v) not in place}.values()
+        place = dict(zip(map(id, variables), range(len(variables)), strict=True))
+        places = np.fromiter(map(place.__getitem__, map(id, uses)), np.int32, len(uses))
+    used = np.bincount(places, minlength=len(variables)) > 0
+    return list(compress(variables, used.tolist())), (np.cumsum(used, dtype=np.int32) - 1)[places]
+
+
 def _read_rows(
     terms: Terms, rows: list[Any], clock: Clock
 ) -> tuple[Floats, Any, dict[int, list[Term]]]:
     """Lower side, upper side and constant of each row; the first is the objective, minimised."""
-    sides, ends, nonlinear = [], [0], {}
+    sides: list[float] = []
+    ends, nonlinear = [0], {}
     for i, row in enumerate(rows):
         if not i % 64:
             clock.check()
-        body = None
+        body = subtracted = None
         try:
-            lower, body, upper = row.to_bounded_expression() if i else (None, row.expr, None)
+            lower, body, subtracted, upper = _parts(row) if i else (None, row.expr, None, None)
             if body is None:
                 raise ValueError("it has no expression")
             constant, rest = terms.add(body, 1.0 if i else float(row.sense))
+            if subtracted is not None:
+                other, more = terms.add(subtracted, -1.0)
+                constant, rest = constant + other, rest + more
             lower = -math.inf if lower is None else number(lower)
             upper = math.inf if upper is None else number(upper)
         except _BAD_DATA as error:
-            for variable in identify_variables(body):
+            for variable in (*identify_variables(body), *identify_variables(subtracted)):
                 if variable.fixed:
                     _fixed_value(variable)
             raise InputError(f"Cannot evaluate {describe(row)}: {one_line(error)}") from error
-        sides.append((lower, upper, constant))
+        sides += lower, upper, constant
         ends.append(len(terms.variables))
         if rest:
             nonlinear[i - 1] = rest
-    return np.array(sides), np.array(ends, dtype=np.int32), nonlinear
+    table = np.fromiter(sides, float, len(sides)).reshape(-1, 3)
+    return table, np.array(ends, dtype=np.int32), nonlinear
+
+
+def _parts(constraint: Any) -> tuple[Any, Any, Any, Any]:
+    """As `lower <= body - subtracted <= upper`. Pyomo would build that difference, at some cost."""
+    if constraint.__class__ is ConstraintData:
+        relation = constraint.expr
+        if (kind := relation.__class__) is InequalityExpression or kind is EqualityExpression:
+            left, right = relation.args
+            is_equation = kind is EqualityExpression
+            if right.__class__ in native_types:
+                return right if is_equation else None, left, None, right
+            is_variable = left.__class__ not in native_types and left.is_potentially_variable()
+            if is_variable and right.is_potentially_variable():
+                return 0 if is_equation else None, left, right, 0
+    lower, body, upper = constraint.to_bounded_expression()
+    return lower, body, None, upper
 
 
 def _check_finite(matrix: csr_array, sides: Floats, rows: list[Any], variables: list[Any]) -> None:
@@ -121,28 +157,35 @@ def _widen(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
 
 
 def _read_columns(variables: list[Any], clock: Clock) -> tuple[Floats, Floats, Bools]:
-    bounds, integral = [], []
-    domains: dict[int, bool] = {}
+    kinds: list[tuple[Any, Any, bool]] = []  # bounds and integrality, which many variables share
+    known: dict[tuple[int, Any, Any], int] = {}
+    kind_of = []
     for j, variable in enumerate(variables):
         if not j % 4096:
             clock.check()
-        if variable.fixed:  # a constant, whatever its bounds and domain: Pyomo's convention
-            bounds.append((_fixed_value(variable),) * 2)
-            integral.append(False)
-            continue
-        key = id(getattr(variable, "domain", variable))  # a kernel variable has no domain set
-        if key not in domains:
-            domains[key] = _is_integer(variable)
-        integral.append(domains[key])
-        try:
-            bounds.append(variable.bounds)
-        except _BAD_DATA as error:
-            raise InputError(f"The bounds of {describe(variable)} are invalid: {error}") from error
-    lower, upper = _widen(*np.array(bounds, dtype=float).reshape(-1, 2).T)  # None reads as NaN
-    integer = np.array(integral, dtype=bool)
+        kind = len(kinds)
+        if variable.__class__ is VarData and not variable.fixed:
+            own = variable._lb, variable._ub  # `bounds` asks the domain each time, which is slow
+            if own[0].__class__ in native_types and own[1].__class__ in native_types:
+                kind = known.setdefault((id(variable.domain), *own), kind)
+        if kind == len(kinds):
+            kinds.append(_read_column(variable))
+        kind_of.append(kind)
+    table = np.array(kinds, dtype=float).reshape(-1, 3)[kind_of]  # None reads as NaN
+    (lower, upper), integer = _widen(table[:, 0], table[:, 1]), table[:, 2] > 0
     lower[integer] = np.ceil(lower[integer] - 1e-9) + 0.0  # adding zero turns -0.0 into 0.0
     upper[integer] = np.floor(upper[integer] + 1e-9)
     return lower, upper, integer
+
+
+def _read_column(variable: Any) -> tuple[Any, Any, bool]:
+    if variable.fixed:  # a constant, whatever its bounds and domain: Pyomo's convention
+        return _fixed_value(variable), _fixed_value(variable), False
+    is_integer = _is_integer(variable)
+    try:
+        return *variable.bounds, is_integer
+    except _BAD_DATA as error:
+        raise InputError(f"The bounds of {describe(variable)} are invalid: {error}") from error
 
 
 def _is_integer(variable: Any) -> bool:

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_dw.model.problem import Bools, Ints, Problem
 from pyomo_dw.structure.hashing import number
+from pyomo_dw.structure.rows import per_row
 from pyomo_dw.structure.split import MASTER, SHARED, Split
 
 LARGEST_SHARE = 0.9  # a block with more of the nonzeros than this is still the whole model
@@ -84,6 +85,11 @@ class Coupling:
         heads = heads[np.argsort(tails, kind="stable")]
         contracted = csr_array((np.ones(len(heads)), heads, indptr), shape=(count, count))
         return Cut(removed, connected_components(contracted, directed=False)[1][component])
+
+    def between(self, label: Ints) -> Bools:
+        """Per node: whether its neighbours have different labels."""
+        around = label[self.graph.indices]
+        return per_row(np.minimum, around, self.graph) < per_row(np.maximum, around, self.graph)
 
     def separates(self, cut: Cut) -> bool:
         """Whether no component is nearly the whole model."""

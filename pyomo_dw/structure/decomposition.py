@@ -10,17 +10,19 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pyomo.core.base.component import ComponentData
+from pyomo.core import Block as PyomoBlock
+from pyomo.core.base.block import BlockData
+from pyomo.gdp import Disjunct
 
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.compile import compile_model
 from pyomo_dw.model.compiled import Compiled
-from pyomo_dw.structure import decfile, manual, naming
+from pyomo_dw.structure import decfile, manual, naming, partitions
 from pyomo_dw.structure.copies import copy_linking_variables
 from pyomo_dw.structure.hints import model_of
 from pyomo_dw.structure.identical import identical_groups
 from pyomo_dw.structure.score import Candidate
-from pyomo_dw.structure.split import SHARED, Split
+from pyomo_dw.structure.split import SHARED, Split, joining_rows
 
 if TYPE_CHECKING:
     import networkx
@@ -94,6 +96,18 @@ class Decomposition:
         return cls(compiled, manual.from_index(compiled, index_set), "Built from an index set.")
 
     @classmethod
+    def from_partition(cls, model: Any, parts: Any, linking: str = "constraints") -> Decomposition:
+        """One block per part of `graph()`, as networkx's components and communities give them.
+
+        `parts` holds collections of nodes, or maps each node to a label. A node in no part is
+        linking. Where an edge joins two parts, `linking` says which of its ends gives way:
+        "constraints" or "variables".
+        """
+        compiled = compiled_model(model)
+        split = partitions.from_partition(compiled, parts, linking)
+        return cls(compiled, split, "Built from a partition of the graph.")
+
+    @classmethod
     def read(cls, model: Any, path: str | os.PathLike) -> Decomposition:
         """The split in a .dec file, GCG's format."""
         compiled = compiled_model(model)
@@ -118,10 +132,11 @@ class Decomposition:
 
     @property
     def linking_constraints(self) -> list[Any]:
-        """The constraints that are in no block: the master's."""
+        """The constraints that are in no block, but have a variable of one."""
         if self._split is None:
             return []
-        return naming.members(self._compiled.constraints, self._split.linking_rows)
+        rows = joining_rows(self._compiled.problem, self._split)
+        return naming.members(self._compiled.constraints, rows)
 
     @property
     def linking_variables(self) -> list[Any]:
@@ -189,6 +204,7 @@ class Decomposition:
             return [("Rejected:", others)] if others else []
         sections = [
             ("Linking:", self._links(split, names)),
+            ("Touching no block:", self._idle(split, names)),
             ("Blocks:", self._groups(split, names)),
             ("Runners-up:", others),
         ]
@@ -198,12 +214,17 @@ class Decomposition:
 
     def _links(self, split: Split, row_names: list[str]) -> list[str]:
         links = []
-        if len(rows := split.linking_rows):
+        if len(rows := joining_rows(self._compiled.problem, split)):
             links.append("constraints " + naming.families(row_names[row] for row in rows))
         if len(cols := np.flatnonzero(split.col_block == SHARED)):
             col_names = self._compiled.col_names()
             links.append("variables " + naming.families(col_names[col] for col in cols))
         return links
+
+    def _idle(self, split: Split, row_names: list[str]) -> list[str]:
+        rows = np.setdiff1d(split.linking_rows, joining_rows(self._compiled.problem, split))
+        names = [row_names[row] for row in rows]
+        return ["constraints " + naming.families(names)] if names else []
 
     def _groups(self, split: Split, row_names: list[str]) -> list[str]:
         """A line per group of identical blocks."""
@@ -246,9 +267,10 @@ def compiled_of(decomposition: Decomposition) -> Compiled:
 
 def _owners(compiled: Compiled) -> list[Any]:
     """The model and its indexed components, which their members refer to only weakly."""
-    members = compiled.constraints + compiled.variables
-    owners = (m.parent_component() for m in members if isinstance(m, ComponentData))
-    return [model_of(compiled.objective), *{id(owner): owner for owner in owners}.values()]
+    model = model_of(compiled.objective)
+    if not isinstance(model, BlockData):
+        return [model]
+    return [model, *model.component_objects(descend_into=(PyomoBlock, Disjunct))]
 
 
 def _size(block: Block) -> str:

@@ -14,18 +14,21 @@ from pyomo_dw.structure import decfile, manual
 from pyomo_dw.structure.coupling import Coupling, Cut
 from pyomo_dw.structure.decomposition import Decomposition, compiled_model, compiled_of, split_of
 from pyomo_dw.structure.detectors import (
-    bottlenecks,
     classes,
     communities,
     components,
     density,
     groupings,
+    node_cuts,
+    ties,
 )
 from pyomo_dw.structure.detectors.evidence import Evidence
 from pyomo_dw.structure.detectors.single_block import single_block_split
+from pyomo_dw.structure.graph import Graph
 from pyomo_dw.structure.hints import Hints
 from pyomo_dw.structure.kinds import Kinds
 from pyomo_dw.structure.networks.vehicles import vehicle_split
+from pyomo_dw.structure.samples import merged_by_sample
 from pyomo_dw.structure.score import Candidate, Scorer
 from pyomo_dw.structure.split import Split, single_block
 
@@ -33,16 +36,16 @@ Detector = Callable[[Evidence], Iterable[Cut]]
 
 # Cheapest first: the search ends at an ideal split, and the earlier of two equal ones wins.
 DETECTORS: dict[str, Detector] = {
+    "tied copies": ties.tied_copies,
     "row classes": classes.row_classes,
-    "independent parts": components.independent_parts,
     "longest rows": density.longest_rows,
     "longest columns": density.longest_columns,
     "column classes": classes.column_classes,
 }
 # These are skipped if the ones above have found a sound split.
 COSTLY_DETECTORS: dict[str, Detector] = {
-    "bottleneck rows": bottlenecks.bottleneck_rows,
-    "bottleneck columns": bottlenecks.bottleneck_columns,
+    "independent parts": components.independent_parts,
+    "small node cuts": node_cuts.small_node_cuts,
     "communities": communities.community_borders,
     "constraint families": classes.constraint_families,
     "blocks and index sets": groupings.modelled_groups,
@@ -111,7 +114,7 @@ def _ranked(problem: Problem, clock: Clock, bundle: Ints | None, hints: Hints) -
         why = "Each block is a vehicle. They share the customers' loads or times."
         return [Candidate(fleet, "flow conservation", 1.0, why, None, True, True)]
     coupling = Coupling(problem, bundle)
-    evidence = Evidence(coupling, Kinds(coupling), hints, clock)
+    evidence = Evidence(coupling, Kinds(coupling), hints, clock, Graph(coupling, clock))
     scorer = Scorer(coupling, evidence.kinds)
     cuts: set[bytes] = set()
     found: dict[bytes, Candidate] = {}
@@ -121,7 +124,7 @@ def _ranked(problem: Problem, clock: Clock, bundle: Ints | None, hints: Hints) -
         if (key := cut.removed.tobytes()) in cuts:
             return
         cuts.add(key)
-        split = coupling.split(cut)
+        split = merged_by_sample(problem, coupling.split(cut))
         if split.n_blocks > 1 and (key := split.row_block.tobytes()) not in found:
             found[key] = scorer(split, detector)
 

@@ -158,7 +158,12 @@ class Indexing:
 
     def _canonical(self, subset: Any) -> Any:
         """Pyomo makes a new set each time a list or range indexes something; treat them as one."""
-        owner = subset.parent_block()
-        if owner is not None and owner.component(subset.local_name) is subset:
-            return subset
-        return self._unnamed.setdefault(frozenset(subset), subset)
+        return (
+            subset if is_declared(subset) else self._unnamed.setdefault(frozenset(subset), subset)
+        )
+
+
+def is_declared(index_set: Any) -> bool:
+    """Whether the user named the set."""
+    owner = index_set.parent_block()
+    return owner is not None and owner.component(index_set.local_name) is index_set

@@ -29,6 +29,8 @@ class Kinds:
         self.mixed_signs = (positive > 0) & (negative > 0)
         self.all_integer = (positive | negative) & 1 == 0
         self.equation = p.row_lower == p.row_upper
+        self.tie = self.equation & self.unit & self.mixed_signs  # `x == y`
+        self.tie &= (coupling.degree[:m] == 2) & (p.row_upper == 0)
         self.side_one = (abs(p.row_lower) == largest) | (abs(p.row_upper) == largest)
 
         views = []  # of the row and of its negation, so that its sign does not matter

@@ -7,10 +7,12 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+from pyomo.core.base.component import ComponentData
+
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.problem import Ints
-from pyomo_dw.structure.hints import Indexing, enclosing_blocks, stem
-from pyomo_dw.structure.split import SHARED, Split
+from pyomo_dw.structure.hints import Indexing, enclosing_blocks, is_declared, stem
+from pyomo_dw.structure.split import SHARED, Split, joining_rows
 
 _LISTED = 6
 
@@ -31,7 +33,7 @@ def members(components: list[Any], positions: Ints) -> list[Any]:
 
 
 def summary(compiled: Compiled, split: Split) -> str:
-    constraints = len(members(compiled.constraints, split.linking_rows))
+    constraints = len(members(compiled.constraints, joining_rows(compiled.problem, split)))
     parts = [count(split.n_blocks, "block"), count(constraints, "linking constraint")]
     if variables := int((split.col_block == SHARED).sum()):
         parts.append(count(variables, "linking variable"))
@@ -63,6 +65,8 @@ def block_names(compiled: Compiled, split: Split) -> list[str]:
     variables = [members(compiled.variables, cols) for cols in split.block_cols()]
     if names := _by_index(constraints) or _by_index(variables):
         return names
+    if names := _by_position(constraints) or _by_position(variables):
+        return names
     for names, parts in (row_names, rows), (compiled.col_names(), split.block_cols()):
         prefixes = [os.path.commonprefix([names[k] for k in part]) for part in parts]
         if len(set(prefixes)) == len(parts) and all(prefixes):
@@ -80,8 +84,9 @@ def _by_index(blocks: list[list[Any]]) -> list[str] | None:
 
     def tags(member: Any) -> Iterator[tuple[int, tuple]]:
         for index_set, element in indexing.elements(member):
-            sets[id(index_set)] = index_set
-            yield id(index_set), element
+            if is_declared(index_set):
+                sets[id(index_set)] = index_set
+                yield id(index_set), element
 
     if (found := _one_each(blocks, tags)) is None:
         return None
@@ -89,10 +94,30 @@ def _by_index(blocks: list[list[Any]]) -> list[str] | None:
     return [f"{name if name.isidentifier() else 'index'}={','.join(map(str, e))}" for e in found[1]]
 
 
-def _one_each(blocks: list[list[Any]], tags: Callable) -> tuple[int, list[Any]] | None:
+def _by_position(blocks: list[list[Any]]) -> list[str] | None:
+    """A `range` or list has no name, so show what it indexes: "make[bolts,*]"."""
+
+    def tags(member: Any) -> Iterator[tuple[tuple[str, int, int], Any]]:
+        if (
+            isinstance(member, ComponentData)
+            and (component := member.parent_component()) is not None
+        ):
+            index = member.index()
+            index = index if isinstance(index, tuple) else () if index is None else (index,)
+            for position, value in enumerate(index):
+                yield (component.local_name, position, len(index)), value
+
+    if (found := _one_each(blocks, tags)) is None:
+        return None
+    name, position, length = found[0]
+    before, after = "*," * position, ",*" * (length - position - 1)
+    return [f"{name}[{before}{value}{after}]" for value in found[1]]
+
+
+def _one_each(blocks: list[list[Any]], tags: Callable) -> tuple[Any, list[Any]] | None:
     """Of the (kind, value) `tags`, the commonest kind of which each block has its own one value."""
-    values: dict[int, list[set]] = defaultdict(lambda: [set() for _ in blocks])
-    uses: Counter[int] = Counter()
+    values: dict[Any, list[set]] = defaultdict(lambda: [set() for _ in blocks])
+    uses: Counter[Any] = Counter()
     for k, block in enumerate(blocks):
         for member in block:
             for kind, value in tags(member):

@@ -25,6 +25,7 @@ _INTEGRAL = 0.7  # its LP relaxation is already its hull, so the bound gains not
 _KNAPSACK = 4.0  # priced by dynamic programming
 _IDENTICAL = 3.0  # priced once for all copies, and the symmetry goes
 _SAME_SHAPE = 1.5  # written by the same loop as another block
+_TIED = 25.0  # for blocks of one size that ties join: the modeller wrote them as scenarios
 
 # The cost of a link, against 1 for a shared resource.
 _PARTITIONING = 0.3  # partitioning, packing and covering masters converge and branch well
@@ -116,8 +117,12 @@ class Scorer:
         blocks = self._blocks(split, links)
         gain = math.log2(blocks.effective) * (1 - 1 / blocks.effective)
         score = gain * blocks.worth() * links.inside**2 / (1 + links.cost)
+        is_tied = self._kinds.tie[links.rows].sum() > 0.8 * links.count
+        if is_tied and blocks.shares.min() > 0.5 * blocks.shares.max():
+            score *= _TIED ** blocks.share(~blocks.trivial)
         flaw = self._flaw(blocks, links)
-        even = blocks.effective > 0.6 * split.n_blocks and blocks.share(~blocks.trivial) > 0.95
+        even = blocks.effective > min(0.6 * split.n_blocks, 10 + 0.3 * split.n_blocks)
+        even &= blocks.share(~blocks.trivial) > 0.95
         clean = flaw is None and even and links.whole_classes and links.count > 0
         linking_share = links.count / max(self._real.sum(), 1)
         sound = clean and split.n_blocks > 2 and linking_share <= 0.25
@@ -157,12 +162,21 @@ class Scorer:
 
         copies = self._copies(split)
         copy_cost = np.where(self._coupling.problem.integer[cols], _INTEGER_COPY, _COPY)
-        costs = np.r_[self._row_cost[rows], copy_cost * np.sqrt(copies)]
+        costs = np.r_[self._row_costs(rows), copy_cost * np.sqrt(copies)]
         cost = costs @ (1 + _STRAY * others[classes] / self._class_size[classes])
         cost *= 1 + 3 * copies.sum() / len(cols)  # blocks that are mostly copies
         inner_degree = self._degree - self._entries(rows)
         inside = inner_degree[split.col_block >= 0].sum() / (self._total + 2 * copies.sum())
         return _Links(rows, cols, len(classes), cost, bool(whole_classes), inner_degree, inside)
+
+    def _row_costs(self, rows: Bools) -> Floats:
+        """Ties to one variable cost together what its copies would, were it linking itself."""
+        coupling, costs = self._coupling, self._row_cost.copy()
+        ties = np.flatnonzero(rows & self._kinds.tie)
+        cols = coupling.edges(ties)[1].reshape(-1, 2) - coupling.n_rows
+        copy_cost = np.where(coupling.problem.integer[cols[:, 0]], _INTEGER_COPY, _COPY)
+        costs[ties] = copy_cost / np.sqrt(np.bincount(cols.ravel())[cols].max(axis=1, initial=1))
+        return costs[rows]
 
     def _blocks(self, split: Split, links: _Links) -> _Blocks:
         def rows(having: Bools) -> Ints:

@@ -43,6 +43,12 @@ def single_block(problem: Problem) -> Split:
     return Split(row_block, column_blocks(problem, row_block))
 
 
+def joining_rows(problem: Problem, split: Split) -> Ints:
+    """The linking rows that touch a block. The others are constant, or the master's own."""
+    rows = split.linking_rows
+    return rows[abs(problem.matrix[rows]) @ (split.col_block != MASTER) > 0]
+
+
 def column_blocks(problem: Problem, row_block: Ints) -> Ints:
     """The label that each column must have, given those of the rows."""
     block = np.repeat(row_block, np.diff(problem.matrix.indptr))

@@ -48,7 +48,7 @@ def test_classic_models_get_the_specialists_split(name):
         ("longest rows", "rostering-25-7"),
         ("longest columns", "two_stage-20-4-X"),
         ("column classes", "staircase-6-30-2"),
-        ("bottleneck rows", "hidden_links-2-40-3"),
+        ("small node cuts", "hidden_links-2-40-3"),
         ("communities", "hidden_links-8-40-12"),
     ],
 )

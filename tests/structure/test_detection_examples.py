@@ -56,7 +56,7 @@ def test_trolls_blocks_are_named_after_its_clusters():
 
 @pytest.mark.parametrize("clusters", [2, 3])
 def test_troll_needs_no_row_classes(clusters, monkeypatch):
-    use_only("bottleneck rows", monkeypatch)
+    use_only("small node cuts", monkeypatch)
     assert_found(troll.build(clusters), clusters, ("handling",))
 
 

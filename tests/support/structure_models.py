@@ -268,3 +268,27 @@ def tiny_blocks(m, blocks):
         m.add([("x", k), ("y", k)], "<", 1)
     m.add(dict(zip(m.cols, m.draw(2 * blocks), strict=True)), "<", 9 * blocks, link=True)
     return blocks
+
+
+@model(*product((3, 12), (4,), "xX", ("first", "chain")))
+def scenario_copies(m, scenarios, crops, x, tied_to):
+    """Each scenario has its own first stage, and non-anticipativity rows make them equal."""
+    for s in range(scenarios):
+        m.add({(x, c, s): 2 + c for c in range(crops)}, "<", 9)
+        for c, grown in enumerate(m.draw(crops)):
+            m.add({(x, c, s): grown, ("B", c, s): 1, ("S", c, s): -1}, ">", 20)
+            m.add({(x, c, s): -grown, ("S", c, s): 1}, "<", 0)
+            if s:
+                m.add({(x, c, s): 1, (x, c, 0 if tied_to == "first" else s - 1): -1}, "=", 0, True)
+    return scenarios
+
+
+@model((100, 10, "x"), (50, 20, "X"))
+def sample_average(m, samples, products, x):
+    """Without the orders, each sample falls into a piece per product."""
+    m.add({(x, p): c for p, c in enumerate(m.draw(products))}, "<", 60, link=True)
+    for s, p in product(range(samples), range(products)):
+        ordered = {(x, p): 9, (x, (p + 1) % products): 2}
+        m.add({**ordered, ("n", s, p): 4, ("L", s, p): -1}, ">", m.draw(1)[0])
+        m.add({("n", s, p): 1, ("y", s, p): -9}, "<", 0)
+    return samples

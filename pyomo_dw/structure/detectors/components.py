@@ -11,4 +11,7 @@ from pyomo_dw.structure.detectors.evidence import Evidence
 
 
 def independent_parts(evidence: Evidence) -> Iterator[Cut]:
-    yield evidence.coupling.cut(np.zeros(evidence.coupling.n_nodes, dtype=bool))
+    import networkx
+
+    if networkx.number_connected_components(evidence.graph.contracted) > 1:
+        yield evidence.coupling.cut(np.zeros(evidence.coupling.n_nodes, dtype=bool))

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.structure.coupling import Coupling, Cut
+from pyomo_dw.structure.graph import Graph
 from pyomo_dw.structure.hints import Hints
 from pyomo_dw.structure.kinds import Kinds
 
@@ -22,6 +23,7 @@ class Evidence:
     kinds: Kinds
     hints: Hints
     clock: Clock
+    graph: Graph
 
 
 def sweep(evidence: Evidence, suspicion: Floats | Ints, among: Bools) -> Iterator[Cut]:
