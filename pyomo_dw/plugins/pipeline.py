@@ -22,6 +22,7 @@ from pyomo_dw.plugins.loader import Loader
 from pyomo_dw.plugins.options import Config
 from pyomo_dw.plugins.pricers.setup import pricing_setup
 from pyomo_dw.plugins.transformation.reformulate import stored_start
+from pyomo_dw.presolve.reduced import Reduced
 from pyomo_dw.report.advice import at_a_limit
 from pyomo_dw.report.diagnosis import diagnose
 from pyomo_dw.report.infeasibility import explain, undecided
@@ -29,6 +30,7 @@ from pyomo_dw.report.log import Log
 from pyomo_dw.report.summary import Report, build_report, why_highs_finished
 from pyomo_dw.resolve.memory import Memory
 from pyomo_dw.search.methods.quadratic import solve_quadratic
+from pyomo_dw.search.preparation import reduction
 from pyomo_dw.search.result import Listener, Result, Status
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.structure.decomposition import Decomposition, from_split, split_of
@@ -111,15 +113,20 @@ class Pipeline:
                 added = [f"~added{k}" for k in range(problem.n_rows - compiled.problem.n_rows)]
                 names = lambda: compiled.row_names() + added, compiled.col_names
                 self._memory.bind(*names, is_detected and not added)
-                split = partial(self._split_for, problem)
-                return solve(problem, split, settings, clock, log, start, columns, self._memory)
+                own = None if is_detected else self._split_for(problem, None, clock)
+                reduced = reduction(problem, settings, own)
+                # Detection presolves for itself where this solve's reduction is not the usual one.
+                is_usual = not added and settings.pricers is None
+                split = partial(self._split_for, problem, reduced if is_usual else None)
+                memory = self._memory
+                return solve(problem, split, settings, clock, log, start, columns, memory, reduced)
 
             if config.callback or config.lazy_constraints or config.cuts:
                 return Supervisor(compiled, config, settings, clock, log).solve(run, start)
             return run(compiled.problem, clock, log, start)
 
-    def _split_for(self, problem: Problem, clock: Clock) -> Split | None:
-        return with_linking_rows(self._find_split(clock), problem.n_rows)
+    def _split_for(self, problem: Problem, reduced: Reduced | None, clock: Clock) -> Split | None:
+        return with_linking_rows(self._find_split(clock, reduced), problem.n_rows)
 
     def _solve_quadratic(self, compiled: Compiled, log: Log) -> Result:
         note = "The objective is quadratic, so HiGHS solves the model alone."
@@ -137,10 +144,10 @@ class Pipeline:
         result.notes.insert(0, note)
         return result
 
-    def _find_split(self, clock: Clock) -> Split | None:
+    def _find_split(self, clock: Clock, reduced: Reduced | None = None) -> Split | None:
         assert self._compiled is not None
         if self._decomposition is None:
-            self._decomposition = decompose(self._compiled, clock)
+            self._decomposition = decompose(self._compiled, clock, reduced=reduced)
         return split_of(self._decomposition)
 
     def _block_name(self, block: int) -> str:

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.problem import Ints, Problem
+from pyomo_dw.presolve.reduced import Reduced
+from pyomo_dw.presolve.reductions import reduce
 from pyomo_dw.structure import decfile, manual
 from pyomo_dw.structure.coupling import Coupling, Cut
 from pyomo_dw.structure.decomposition import Decomposition, compiled_model, compiled_of, split_of
@@ -27,10 +32,14 @@ from pyomo_dw.structure.detectors.single_block import single_block_split
 from pyomo_dw.structure.graph import Graph
 from pyomo_dw.structure.hints import Hints
 from pyomo_dw.structure.kinds import Kinds
+from pyomo_dw.structure.lifting import lifted
 from pyomo_dw.structure.networks.vehicles import vehicle_split
 from pyomo_dw.structure.samples import merged_by_sample
 from pyomo_dw.structure.score import Candidate, Scorer
 from pyomo_dw.structure.split import Split, single_block
+
+_MOSTLY_KEPT = 0.9  # of the rows: with fewer, presolve may have dissolved the blocks themselves
+_REPORTED = 4  # the best split and its runners-up
 
 Detector = Callable[[Evidence], Iterable[Cut]]
 
@@ -64,8 +73,12 @@ def decompose(
     compiled: Compiled,
     clock: Clock | None = None,
     given: Decomposition | str | os.PathLike | None = None,
+    reduced: Reduced | None = None,
 ) -> Decomposition:
-    """The split `given` as an object or a .dec path, checked against `compiled`, or else ours."""
+    """The split `given` as an object or a .dec path, checked against `compiled`, or else ours.
+
+    `reduced` is what presolve leaves of the problem, if that is known already.
+    """
     if isinstance(given, str | os.PathLike):
         return Decomposition(compiled, decfile.read(compiled, given), f"Read from {given}.")
     if given is not None and not isinstance(given, Decomposition):
@@ -76,7 +89,7 @@ def decompose(
     if given is not None and (split := split_of(given)) is not None:
         carried = manual.carried_over(compiled_of(given), split, compiled)
         return Decomposition(compiled, carried, given._origin)
-    ranked = _ranked(compiled.problem, clock or Clock(), compiled.bundle, Hints(compiled))
+    ranked = _ranked_after_presolve(compiled, reduced or reduce(compiled.problem), clock or Clock())
     split = _choice(compiled.problem, ranked)
     if split is None:
         return Decomposition(compiled, None, _reason(compiled.problem, ranked), ranked)
@@ -102,6 +115,17 @@ def _reason(problem: Problem, ranked: list[Candidate]) -> str:
     if problem.n_rows < 2:
         return "the model has fewer than two constraints"
     return "no small set of constraints or variables separates the rest into blocks"
+
+
+def _ranked_after_presolve(compiled: Compiled, reduced: Reduced, clock: Clock) -> list[Candidate]:
+    """Slacks, totals and idle rows hide what kind a block is, so the detectors do not see them."""
+    if reduced.problem is not reduced.original:
+        rows = np.flatnonzero(reduced.kept_rows)
+        ranked = _ranked(reduced.compact(), clock, compiled.bundle[rows], Hints(compiled, rows))
+        is_useful = bool(ranked) and ranked[0].flaw is None
+        if is_useful or len(rows) > _MOSTLY_KEPT * compiled.problem.n_rows:
+            return [replace(c, split=lifted(reduced, c.split)) for c in ranked[:_REPORTED]]
+    return _ranked(compiled.problem, clock, compiled.bundle, Hints(compiled))
 
 
 def _ranked(problem: Problem, clock: Clock, bundle: Ints | None, hints: Hints) -> list[Candidate]:

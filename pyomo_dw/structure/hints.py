@@ -26,15 +26,16 @@ _INDEX = re.compile(r"\[.*?\]|\(.*?\)|\d+")
 class Hints:
     """Worked out on first use, since most models are settled by their numbers alone."""
 
-    def __init__(self, compiled: Compiled | None = None) -> None:
+    def __init__(self, compiled: Compiled | None = None, rows: Ints | None = None) -> None:
         self._compiled = compiled
+        self._rows = slice(None) if rows is None else rows  # those that presolve has kept
 
     @cached_property
     def families(self) -> Ints | None:
         """Per row, its constraint family; None if names do not sort the rows into a few."""
         if self._compiled is None:
             return None
-        families = labels(family_names(self._compiled))
+        families = labels(np.array(family_names(self._compiled), dtype=object)[self._rows].tolist())
         return families if 2 <= families.max(initial=0) + 1 <= len(families) / 3 else None
 
     def groupings(self) -> Iterator[Ints]:
@@ -55,7 +56,7 @@ class Hints:
         found = [*by_depth.values(), *sorted(by_set.values(), key=len, reverse=True)]
         for groups in found[:_GROUPINGS]:
             if len(groups) >= len(constraints) / 10:
-                yield labels([groups.get(row) for row in range(len(constraints))])
+                yield labels([groups.get(row) for row in range(len(constraints))])[self._rows]
 
 
 def labels(keys: Sequence[Hashable]) -> Ints:

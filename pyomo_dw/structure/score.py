@@ -117,9 +117,9 @@ class Scorer:
         blocks = self._blocks(split, links)
         gain = math.log2(blocks.effective) * (1 - 1 / blocks.effective)
         score = gain * blocks.worth() * links.inside**2 / (1 + links.cost)
-        is_tied = self._kinds.tie[links.rows].sum() > 0.8 * links.count
-        if is_tied and blocks.shares.min() > 0.5 * blocks.shares.max():
-            score *= _TIED ** blocks.share(~blocks.trivial)
+        if self._kinds.tie[links.rows].sum() > 0.8 * links.count:
+            sizes = _count(split.row_block, self._real, split.n_blocks)
+            score *= _TIED ** (blocks.share(~blocks.trivial) * (sizes.min() > 0.5 * sizes.max()))
         flaw = self._flaw(blocks, links)
         even = blocks.effective > min(0.6 * split.n_blocks, 10 + 0.3 * split.n_blocks)
         even &= blocks.share(~blocks.trivial) > 0.95

@@ -270,7 +270,7 @@ def tiny_blocks(m, blocks):
     return blocks
 
 
-@model(*product((3, 12), (4,), "xX", ("first", "chain")))
+@model(*product((5, 12), (4,), "xX", ("first", "chain")))
 def scenario_copies(m, scenarios, crops, x, tied_to):
     """Each scenario has its own first stage, and non-anticipativity rows make them equal."""
     for s in range(scenarios):
