@@ -1,0 +1,148 @@
+"""Benders decomposition against SCIP and enumeration, on two-stage programs in many spellings."""
+
+import itertools
+import math
+import os
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.search.benders import recourse, search
+from pyomo_dw.search.benders.stages import two_stages
+from pyomo_dw.search.result import Status
+from tests.support.block_models import (
+    INF,
+    assemble,
+    assert_solved,
+    assert_sound,
+    oracle,
+    run,
+    split_of,
+)
+
+SEEDS = range(int(os.environ.get("PYOMO_DW_SEEDS", "4")))
+KINDS = ("servers", "tight servers", "location", "capacities", "counts")
+
+
+def _scenario(rng, kind, usage, capacity):
+    """Columns: a copy of the first stage, the assignments by site, and an overflow per site."""
+    sites, clients = usage.shape
+    is_whole, is_tight = "servers" in kind, kind in ("tight servers", "location")
+    loads = np.kron(np.eye(sites), np.ones(clients)) * usage.ravel()
+    matrix = np.block(
+        [
+            [-np.diag(capacity), loads, -np.eye(sites)],
+            [np.zeros((clients, sites)), np.tile(np.eye(clients), sites), 0 * usage.T],
+        ]
+    )
+    demand = rng.random(clients) < 0.7 if is_whole else rng.uniform(0.3, 1.2, clients)
+    profit = usage.ravel() * rng.choice([1.0, 0.7]) + rng.integers(0, 3, usage.size)
+    most = {"capacities": INF, "counts": 3}.get(kind, 1)
+    sizes = [sites, usage.size, sites]
+    return (
+        np.r_[np.zeros(sites), -profit, np.full(sites, rng.choice([3, 100]))],
+        matrix,
+        np.r_[np.full(sites, -INF), demand],
+        np.r_[np.zeros(sites), demand],
+        np.zeros(sum(sizes)),
+        np.repeat([most, 1 if is_whole else INF, 0 if is_tight else INF], sizes),
+        np.repeat([kind != "capacities", is_whole, False], sizes),
+    )
+
+
+def model(kind, seed, tied=False, count=3):
+    """With `tied`, each scenario keeps its copy, and rows equate them."""
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+    sites, clients = rng.integers(3, 6), rng.integers(5, 8)
+    usage = rng.integers(1, 20, (sites, clients)) + (seed % 3 == 2) * rng.random((sites, clients))
+    capacity = (usage.mean() * clients / sites * rng.uniform(0.6, 1.6, sites)).round()
+    parts = [_scenario(rng, kind, usage, capacity) for _ in range(count)]
+    width = len(parts[0][0])
+    parts[0][0][:sites] = rng.integers(15, 70, sites)
+    if kind == "capacities":
+        parts[0][6][0], parts[0][5][0] = True, 1
+    ties = np.kron(np.eye(count - 1, count) - np.eye(count - 1, count, 1), np.eye(sites, width))
+    budget, zeros = np.arange(count * width) < sites, np.zeros(len(ties))
+    sides = np.r_[-INF, zeros], np.r_[sites - seed % 2, zeros]
+    problem, labels = assemble(parts, np.vstack([budget, ties]), sides)
+    if not tied:
+        columns = np.arange(count * width)
+        merged = np.where(columns % width < sites, columns % width, columns)
+        matrix = csr_array(problem.matrix @ np.eye(len(columns))[merged])
+        labels = labels[: -len(ties)]
+        problem = replace(problem, matrix=matrix).restrict(
+            np.arange(len(labels)), np.unique(merged)
+        )
+    scale = rng.choice([1.0, -1.0, 8.0, -0.1], problem.n_rows)
+    sides = np.sort([problem.row_lower * scale, problem.row_upper * scale], axis=0)
+    matrix = csr_array(problem.matrix * scale[:, None])
+    problem = replace(problem, matrix=matrix, row_lower=sides[0], row_upper=sides[1])
+    rows, cols = rng.permutation(problem.n_rows), rng.permutation(problem.n_cols)
+    return split_of(replace(problem.restrict(rows, cols), offset=7.5), labels[rows])
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_proves_the_optimum_without_a_column(kind, seed, monkeypatch):
+    if seed % 4 == 3:
+        monkeypatch.setattr(recourse, "_DENSE_ROWS", 0)  # HiGHS solves the scenarios
+    problem, split = model(kind, seed, tied=seed % 4 in (1, 2))
+    optimum, result = oracle(problem), run(problem, split)
+    assert_sound(result, problem, optimum)
+    assert_solved(result, optimum)
+    assert result.method == "branch_and_price"
+    assert optimum == math.inf or (result.columns == 0 and result.rounds > 0)
+
+
+def test_more_scenarios_than_clusters():
+    problem, split = model("location", 0, count=25)
+    result = run(problem, split)
+    assert_solved(result, oracle(problem))
+    assert result.columns == 0
+
+
+@pytest.mark.parametrize("kind", ["servers", "location"])
+def test_planes_touch_the_lp_and_stay_below_it_at_every_whole_point(kind):
+    stages = two_stages(*model(kind, 0))
+    context, n = SimpleNamespace(clock=Clock(), other_work=0.0), stages.first.n_cols
+    context.run = lambda solver: solver.run(context.clock)
+    lifted = recourse.Recourse(context, stages.scenarios, np.ones(n, dtype=bool))
+    plain = recourse.Recourse(context, stages.scenarios, np.zeros(n, dtype=bool))
+    points = np.array(list(itertools.product([0.0, 1.0], repeat=n)))
+    truth, gained = np.array([plain.relax(x, x).values for x in points]), 0.0
+    for x in [*points, *np.random.default_rng(0).uniform(0.5, 1.0, (5, n))]:
+        planes, before = lifted.relax(x, x), plain.relax(x, x)
+        if np.isfinite(before.values).all():
+            heights = planes.values + (points - x) @ planes.slopes.T
+            assert (heights <= truth + 1e-6).all()
+            assert (planes.values >= before.values - 1e-6).all()
+            gained += (heights - before.values - (points - x) @ before.slopes.T).sum()
+    assert gained > 1.0
+
+
+def test_the_lp_tree_takes_over_when_it_stalls(monkeypatch):
+    monkeypatch.setattr(search, "_PATIENCE", -1)
+    problem, split = model("servers", 0)
+    result = run(problem, split)
+    assert_sound(result, problem, oracle(problem))
+    assert result.status is Status.OPTIMAL and result.columns > 0
+
+
+def test_limits_and_the_switch():
+    problem, split = model("servers", 0)
+    limited = run(problem, split, node_limit=1)
+    assert_sound(limited, problem, oracle(problem))
+    assert limited.nodes == 1 and limited.columns == 0
+    assert run(problem, split, disable=frozenset({"benders"})).columns > 0
+
+
+def test_integer_recourse_to_a_continuous_first_stage_is_left_to_pricing():
+    problem, split = model("servers", 0)
+    assert (
+        two_stages(replace(problem, integer=problem.integer & (split.col_block >= 0)), split)
+        is None
+    )
