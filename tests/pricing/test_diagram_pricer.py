@@ -91,20 +91,28 @@ def test_listing_and_conditional_optima_match_enumeration(seed, long_rows):
     box = np.array(list(itertools.product(*map(np.arange, block.lower, block.upper + 1))))
     activity = box @ block.matrix.T
     box = box[((activity >= block.row_lower) & (activity <= block.row_upper)).all(axis=1)]
-    (batch, region), costs, part = batch_of(block), box @ block.cost, np.arange(1)
+    (batch, region), part = batch_of(block), np.arange(1)
+    if seed % 4 == 2:  # Ryan-Foster pairs that some point meets
+        used, unused = (rng.permutation(np.flatnonzero(box[len(box) // 2] == v)) for v in (1, 0))
+        region = replace(
+            region, together={0: (tuple(used[:2]),)}, apart={0: ((used[2], unused[0]),)}
+        )
+        box = box[(box[:, used[0]] == box[:, used[1]]) & (box[:, used[2]] + box[:, unused[0]] < 2)]
+    costs = box @ block.cost
     assert batch.covers.all()
-    assert batch.price(block.cost, region, part, Clock()).bounds == pytest.approx([min(costs)])
+    answers = batch.price(block.cost, region, part, Clock())
+    assert [*answers.bounds, min(answers.columns @ block.cost)] == pytest.approx([min(costs)] * 2)
+    assert all(x in box.tolist() for x in answers.columns.toarray().tolist())
     for limit in (INF, np.median(costs)):
         within, arguments = box[costs <= limit + 1e-9], (block.cost, region, part, [limit])
         listed, _ = batch.points_within(*arguments, len(within), Clock())
         assert sorted(listed.toarray().tolist()) == within.tolist()
         assert batch.points_within(*arguments, len(within) - 1, Clock()) is None
     ((variables, *optima),) = batch.conditional_optima(block.cost, region, Clock())
+    is_exact = long_rows == "states" and not region.apart
     for value, bounds in enumerate(optima):
         exact = np.array([costs[box[:, j] == value].min(initial=INF) for j in variables])
-        assert (
-            bounds == pytest.approx(exact) if long_rows == "states" else all(bounds - 1e-9 <= exact)
-        )
+        assert bounds == pytest.approx(exact) if is_exact else all(bounds - 1e-9 <= exact)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -116,8 +124,8 @@ def test_many_kinds_of_shift_against_scip(seed, long_rows):
         region = region.narrowed(rng.choice(block.n_cols, 4), 0, 0)
         block = replace(block, cost=block.cost + rng.normal(0, 4, block.n_cols), upper=region.upper)
         answers = batch.price(block.cost, region, np.arange(1), Clock())
-        (x,) = answers.columns.toarray()
-        assert answers.settled.all() and block.is_feasible(x)
+        x, *others = answers.columns.toarray()
+        assert answers.settled.all() and all(map(block.is_feasible, [x, *others]))
         assert [answers.bounds[0], block.cost @ x] == pytest.approx([oracle(block)] * 2)
 
 
@@ -152,6 +160,13 @@ def test_a_shuffled_roster_stays_narrow():
     assert len(built[1].layers.children) < 2 * len(built[0].layers.children)
 
 
+def test_a_packing_with_local_rows_gets_a_diagram():
+    cost, matrix, _, _, *sides = roster(np.random.default_rng(0), 40)
+    block = alone((-cost, matrix[:37], np.full(37, -INF), np.full(37, 3), *sides))
+    batch, region = batch_of(block)
+    assert batch.price(block.cost, region, np.arange(1), Clock()).bounds[0] == oracle(block)
+
+
 def test_wide_and_empty_blocks_get_no_diagram():
     rng = np.random.default_rng(0)
     weights, ones = rng.random((4, 60)), np.ones(60)
@@ -168,3 +183,10 @@ def test_nurses_covering_days(seed, identical, monkeypatch):
     blocks = [roster(rng, 12)] * 5 if identical else [roster(rng, 12) for _ in range(5)]
     need = rng.integers(1, 4, 12)
     solve_with(Diagrams, monkeypatch, *assemble(blocks, np.tile(np.eye(12), 5), (need, need + 1)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_identical_crews_sharing_out_days(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    blocks, ones = [roster(rng, 16)] * 3, np.ones(16)
+    solve_with(Diagrams, monkeypatch, *assemble(blocks, np.tile(np.eye(16), 3), (ones, ones)))

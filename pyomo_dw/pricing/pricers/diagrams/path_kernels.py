@@ -46,6 +46,52 @@ def shortest_path(layers: Any, cost: Floats, limits: Ints, to_go: Floats, path: 
 
 
 @kernel
+def detours(layers: Any, rows: Any, cost: Floats, limits: Ints, to_go: Floats, paths: Ints) -> int:
+    """Fill `paths` with cheap ones that leave the first somewhere. Returns how many there are.
+
+    None leaves it in a layer where an earlier one differs from it already.
+    """
+    sizes, _, children = layers
+    use, capacity, _, _, _, _, node_start, arc_start = rows
+    depth, node = len(sizes), 1
+    loss, turn = np.empty(depth), np.empty(depth, dtype=np.int64)
+    for k in range(depth):
+        loss[k], arc = np.inf, arc_start[k] + node * sizes[k]
+        for value in range(limits[k, 0], limits[k, 1] + 1):
+            length = cost[k] * value + to_go[node_start[k + 1] + children[arc + value]]
+            if value != paths[0, k] and length - to_go[node_start[k] + node] < loss[k]:
+                loss[k], turn[k] = length - to_go[node_start[k] + node], value
+        node = children[arc + paths[0, k]]
+    count = 1
+    for _ in range(4 * len(paths)):
+        fork, node = 0, 1
+        for k in range(depth):
+            fork = k if loss[k] < loss[fork] else fork
+        if loss[fork] == np.inf or count == len(paths):
+            break
+        for k in range(depth):
+            paths[count, k], arc = (
+                turn[k] if k == fork else paths[0, k],
+                arc_start[k] + node * sizes[k],
+            )
+            least = np.inf
+            for value in range(limits[k, 0], limits[k, 1] + 1 if k > fork else 0):
+                length = cost[k] * value + to_go[node_start[k + 1] + children[arc + value]]
+                if length < least:
+                    least, paths[count, k] = length, value
+            node = children[arc + paths[count, k]]
+            loss[k] = loss[k] if paths[count, k] == paths[0, k] else np.inf
+        fits = True
+        for r in range(len(capacity)):
+            used = 0
+            for k in range(depth):
+                used += use[k, r] * paths[count, k]
+            fits &= used <= capacity[r]
+        count += fits
+    return count
+
+
+@kernel
 def through(
     layers: Any, cost: Floats, limits: Ints, to_go: Floats, so_far: Floats, optima: Floats
 ) -> None:

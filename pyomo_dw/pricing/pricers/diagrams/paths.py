@@ -51,12 +51,16 @@ class Space:
 
     def __init__(self, diagrams: list[Diagram]) -> None:
         nodes = max(int(diagram.layers.widths.sum()) for diagram in diagrams)
-        resources = max(len(diagram.capacity) for diagram in diagrams)
         self.to_go, self.so_far = np.empty(nodes), np.empty(nodes)
-        size = _MOST_LABELS if resources else 0
-        links, slack = (np.empty((size, width), dtype=np.int64) for width in (5, resources))
-        latest, heap = np.empty(2 * size, dtype=np.int64), np.empty(size, dtype=np.int64)
-        self.labels = Labels(links, np.empty(size), slack, latest, np.empty(size), heap)
+        self._labels: Labels | None = None
+
+    def labels(self, resources: int) -> Labels:
+        if self._labels is None or self._labels.slack.shape[1] < resources:
+            size = _MOST_LABELS
+            shapes = (size, 5), (size, resources), 2 * size, size
+            links, slack, latest, heap = (np.empty(shape, dtype=np.int64) for shape in shapes)
+            self._labels = Labels(links, np.empty(size), slack, latest, np.empty(size), heap)
+        return self._labels
 
 
 class Paths:
@@ -65,7 +69,8 @@ class Paths:
     def __init__(self, diagram: Diagram, space: Space, clock: Clock) -> None:
         self._layers = layers = diagram.layers
         self._space, self._to_go = space, space.to_go[: layers.widths.sum()]
-        self._pass_work, self.work = _CALL + _ARC * len(layers.children), 0.0
+        self.arcs = len(layers.children)
+        self._pass_work, self.work = _CALL + _ARC * self.arcs, 0.0
         self._path = np.empty_like(layers.sizes)  # of the last pass
         self._best: Ints | None = None  # of the last call
         starts = (
@@ -94,8 +99,9 @@ class Paths:
         else:
             path = np.empty_like(self._path)
         bound, seconds = self._relaxed(cost, limits, clock), _FIRST_TRY * self._pass_work
+        labels = self._space.labels(len(self._rows.capacity))
         while bound < best:
-            arguments = self._space.labels, cost, limits, self._to_go, best, int(seconds / _STEP)
+            arguments = labels, cost, limits, self._to_go, best, int(seconds / _STEP)
             proved, best, steps = call(
                 clock, kernels.best_first, self._layers, self._rows, *arguments, path
             )
@@ -109,6 +115,15 @@ class Paths:
             return bound, None, bound == math.inf
         self._best = path
         return min(bound, best), path, bound >= best
+
+    def around(self, path: Ints, cost: Floats, limits: Ints, most: int, clock: Clock) -> Ints:
+        """The path that `cheapest` has just found, and other good ones: `most` in all at most."""
+        if most <= 1:
+            return path[None]
+        rows, paths = self._rows, np.empty((most, len(path)), dtype=np.int64)
+        paths[0] = path
+        arguments = cost + rows.use @ rows.multiplier, limits, self._to_go, paths
+        return paths[: call(clock, kernels.detours, self._layers, rows, *arguments)]
 
     def conditional_optima(self, cost: Floats, limits: Ints, clock: Clock) -> Floats:
         """Two rows of bounds: with a layer's variable at its first value, and above that."""
@@ -145,7 +160,7 @@ class Paths:
     def _improve_multipliers(self, cost: Floats, limits: Ints, best: float, clock: Clock) -> None:
         """Subgradient steps from the last pass. It ends with a pass at the best multipliers."""
         rows, multiplier = self._rows, self._rows.multiplier
-        units = np.abs(rows.use).max(axis=0)
+        units = np.abs(rows.use).max(axis=0, initial=1)
         highest = bound = self._to_go[1] - float(multiplier @ rows.capacity)
         kept = multiplier.copy()
         rise = 0.5 * (best - bound) if best < math.inf else float(np.abs(cost).max()) + 1e-9
