@@ -183,9 +183,10 @@ def _read_column(variable: Any) -> tuple[Any, Any, bool]:
         return _fixed_value(variable), _fixed_value(variable), False
     is_integer = _is_integer(variable)
     try:
-        return *variable.bounds, is_integer
+        lower, upper = variable.bounds
     except _BAD_DATA as error:
         raise InputError(f"The bounds of {describe(variable)} are invalid: {error}") from error
+    return lower, upper, is_integer
 
 
 def _is_integer(variable: Any) -> bool:

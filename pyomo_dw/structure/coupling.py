@@ -113,7 +113,8 @@ class Coupling:
         rows, cols = block[: self.n_rows], block[self.n_rows :]
         renamed = np.zeros(self.n_nodes, dtype=int)
         renamed[rows[rows >= 0]] = number(rows[rows >= 0])
-        return Split(*(np.where(b >= 0, renamed[np.maximum(b, 0)], b) for b in (rows, cols)))
+        rows, cols = (np.where(b >= 0, renamed[np.maximum(b, 0)], b) for b in (rows, cols))
+        return Split(rows, cols)
 
     def loosen(self, split: Split) -> Cut:
         """The cut of `split`, widened by the rows that hand a variable on to a linking row.

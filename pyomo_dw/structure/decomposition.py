@@ -209,8 +209,15 @@ class Decomposition:
             ("Runners-up:", others),
         ]
         merits = "".join(f" {c.merits}" for c in self._candidates[:1])
+        merits += self._trial(split, " It proved {}.")
         sections = [section for section in sections if section[1]]
         return [(self._origin + merits, []), *sections] if self._origin else sections
+
+    def _trial(self, split: Split, sentence: str) -> str:
+        if split.contest is None or split not in split.contest.bounds:
+            return ""
+        bound = self._compiled.sign * split.contest.bounds[split]
+        return sentence.format(f"a bound of {bound:.7g} in a short trial")
 
     def _links(self, split: Split, row_names: list[str]) -> list[str]:
         links = []
@@ -244,8 +251,9 @@ class Decomposition:
 
     def _describe(self, candidate: Candidate, row_names: list[str]) -> str:
         links = "; ".join(self._links(candidate.split, row_names))
-        best = self._candidates[0].score
+        best = max(c.score for c in self._candidates if not c.flaw or c is self._candidates[0])
         verdict = candidate.flaw or f"scores {candidate.score / best:.2g} of the best"
+        verdict += self._trial(candidate.split, "; {}")
         line = naming.summary(self._compiled, candidate.split)
         return f"{line}, by {links}: {verdict}" if links else f"{line}: {verdict}"
 
@@ -254,7 +262,10 @@ class Decomposition:
 
 
 def from_split(compiled: Compiled, split: Split | None) -> Decomposition:
-    return Decomposition(compiled, split, "" if split else "none was found")
+    if split is None or split.contest is None or split not in split.contest.entrants:
+        return Decomposition(compiled, split, "" if split else "none was found")
+    ranked = sorted(split.contest.ranked, key=lambda candidate: candidate.split is not split)
+    return Decomposition(compiled, split, f"Found from {ranked[0].detector}.", ranked)
 
 
 def split_of(decomposition: Decomposition) -> Split | None:

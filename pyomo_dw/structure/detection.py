@@ -34,6 +34,7 @@ from pyomo_dw.structure.hints import Hints
 from pyomo_dw.structure.kinds import Kinds
 from pyomo_dw.structure.lifting import lifted
 from pyomo_dw.structure.networks.vehicles import vehicle_split
+from pyomo_dw.structure.rivals import with_contest
 from pyomo_dw.structure.samples import merged_by_sample
 from pyomo_dw.structure.score import Candidate, Scorer
 from pyomo_dw.structure.split import Split, single_block
@@ -90,6 +91,7 @@ def decompose(
         carried = manual.carried_over(compiled_of(given), split, compiled)
         return Decomposition(compiled, carried, given._origin)
     ranked = _ranked_after_presolve(compiled, reduced or reduce(compiled.problem), clock or Clock())
+    ranked = with_contest(ranked[:_REPORTED])
     split = _choice(compiled.problem, ranked)
     if split is None:
         return Decomposition(compiled, None, _reason(compiled.problem, ranked), ranked)
@@ -100,7 +102,7 @@ def decompose(
 
 def detect_split(problem: Problem, clock: Clock | None = None) -> Split | None:
     """The best split of bare arrays, or None if there is no useful one."""
-    return _choice(problem, _ranked(problem, clock or Clock(), None, Hints()))
+    return _choice(problem, with_contest(_ranked(problem, clock or Clock(), None, Hints())))
 
 
 def _choice(problem: Problem, ranked: list[Candidate]) -> Split | None:

@@ -105,7 +105,8 @@ class Graph:
 
 
 def _is_small(graph: csr_array) -> bool:
-    return graph.nnz <= 2 * _MOST_EDGES and np.count_nonzero(np.diff(graph.indptr)) <= _MOST_NODES
+    nodes = int(np.count_nonzero(np.diff(graph.indptr)))
+    return graph.nnz <= 2 * _MOST_EDGES and nodes <= _MOST_NODES
 
 
 def _numbered(parts: list[set[int]], count: int) -> Ints:

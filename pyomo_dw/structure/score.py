@@ -45,6 +45,7 @@ class Candidate:
     flaw: str | None  # why the split is of no use, if so
     sound: bool  # even blocks linked by whole classes: not worth a costly search for better
     ideal: bool  # too good to be beaten, so look no further
+    clean: bool = False  # even blocks linked by whole classes, however many links there are
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,7 @@ class Scorer:
         linking_share = links.count / max(self._real.sum(), 1)
         sound = clean and split.n_blocks > 2 and linking_share <= 0.25
         ideal = (clean and linking_share <= 0.02) or (not flaw and self._is_classic(blocks, links))
-        return Candidate(split, detector, score, blocks.merits(), flaw, sound, ideal)
+        return Candidate(split, detector, score, blocks.merits(), flaw, sound, ideal, clean)
 
     def _flaw(self, blocks: _Blocks, links: _Links) -> str | None:
         covered, largest = blocks.shares.sum(), 1 / blocks.effective

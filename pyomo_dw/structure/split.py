@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyomo_dw.model.problem import Ints, Problem
+
+if TYPE_CHECKING:
+    from pyomo_dw.structure.rivals import Contest
 
 MASTER = -1  # a linking row, or a column that occurs in linking rows alone
 SHARED = -2  # a linking variable: a column that occurs in the rows of several blocks
@@ -21,6 +25,7 @@ class Split:
 
     row_block: Ints
     col_block: Ints
+    contest: Contest | None = None  # with other splits of the problem, which a trial may decide
 
     @property
     def n_blocks(self) -> int:

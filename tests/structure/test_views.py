@@ -102,3 +102,21 @@ def test_any_networkx_partition_makes_a_split():
 def test_a_bad_partition_is_refused(parts, linking, message):
     with pytest.raises(InputError, match=message):
         Decomposition.from_partition(plants(), parts, linking)
+
+
+def test_scenarios_tied_to_the_first_stay_whole_after_presolve():
+    m, crops, scenarios = pyo.ConcreteModel(), range(4), range(6)
+    m.sown = pyo.Var(crops, scenarios, domain=pyo.NonNegativeIntegers, bounds=(0, 9))
+    m.bought, m.sold = (pyo.Var(crops, scenarios, bounds=(0, 50)) for _ in range(2))
+    m.land = pyo.Constraint(scenarios, rule=lambda m, s: sum(m.sown[:, s]) <= 12)
+    m.feed = pyo.Constraint(
+        crops,
+        scenarios,
+        rule=lambda m, c, s: (2 + c + s) * m.sown[c, s] + m.bought[c, s] - m.sold[c, s] >= 9,
+    )
+    m.barn = pyo.Constraint(scenarios[1:], rule=lambda m, s: sum(m.sold[:, s]) <= 20 + s)
+    m.same = pyo.Constraint(crops, scenarios[1:], rule=lambda m, c, s: m.sown[c, s] == m.sown[c, 0])
+    m.cost = pyo.Objective(expr=3 * sum(m.bought.values()) - sum(m.sold.values()))
+    split = detect(m)
+    assert len(split.blocks) == 6
+    assert {c.name for c in split.linking_constraints} == {c.name for c in m.same.values()}

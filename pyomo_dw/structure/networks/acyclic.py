@@ -75,7 +75,7 @@ def _as_paths(network: Network, turned: Bools) -> PathFlow | None:
     head = np.where(turned, network.tail, network.head)
     supply, n = network.supply, len(network.supply)
     if turned.any():
-        supply = np.bincount(tail[turned], minlength=n) - np.bincount(head[turned], minlength=n)
+        supply = np.zeros(n) + np.bincount(tail, turned, n) - np.bincount(head, turned, n)
         units = float(network.upper[turned].max())
     else:
         units = float(supply.max())

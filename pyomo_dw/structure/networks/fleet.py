@@ -52,7 +52,7 @@ class _Sides(NamedTuple):
     matrix: csr_array
     limit: Floats
 
-    def count(self, cols: Bools) -> Ints:
+    def entries(self, cols: Bools) -> Ints:
         return per_row(np.add, cols[self.matrix.indices].astype(int), self.matrix)
 
     def among(self, chosen: Bools) -> _Sides:
@@ -102,13 +102,13 @@ def _switches(sides: _Sides, arcs: Bools, candidates: Bools) -> Ints:
 
 def _levels(sides: _Sides, arcs: Bools, candidates: Bools) -> Bools:
     """The candidates that are compared, two at a time, in a row with an arc."""
-    compared = sides.among((sides.count(candidates) == 2) & (sides.count(arcs) > 0)).matrix
+    compared = sides.among((sides.entries(candidates) == 2) & (sides.entries(arcs) > 0)).matrix
     return candidates & (np.bincount(compared.indices, minlength=len(arcs)) > 0)
 
 
 def _level_clues(sides: _Sides, arcs: Bools, levels: Bools) -> Clues:
     """The arc with the largest coefficient makes a row bind, and levels rise along it."""
-    matrix = sides.among(sides.count(levels) > 0).matrix
+    matrix = sides.among(sides.entries(levels) > 0).matrix
     row, weight = entry_rows(matrix), np.where(arcs[matrix.indices], matrix.data, 0.0)
     largest = (weight > 0) & (weight == per_row(np.maximum, weight, matrix)[row])
     arc = per_row(np.maximum, np.where(largest, matrix.indices, -1), matrix)[row]
@@ -199,7 +199,7 @@ def _route_bounds(
     if (lower[arcs] > 0).any() or (lower != upper)[at_depot].any():
         return None
     own = levels & ~at_depot
-    single = sides.among((sides.count(own) == 1) & (sides.count(~(arcs | levels)) == 0))
+    single = sides.among((sides.entries(own) == 1) & (sides.entries(~(arcs | levels)) == 0))
     matrix, row = single.matrix, entry_rows(single.matrix)
     limit = single.limit - matrix @ np.where(at_depot, lower, 0.0)
     eased = limit - per_row(np.add, np.minimum(matrix.data, 0.0) * arcs[matrix.indices], matrix)
@@ -227,9 +227,9 @@ def _bind_by_arcs(
 ) -> bool:
     """Whether rows with two levels have only arcs between the two, and are slack without them."""
     own = levels & ~at_depot
-    if ((sides.count(own) > 0) & (sides.count(~(arcs | levels)) > 0)).any():
+    if ((sides.entries(own) > 0) & (sides.entries(~(arcs | levels)) > 0)).any():
         return False
-    matrix, limit = sides.among(sides.count(own) == 2)
+    matrix, limit = sides.among(sides.entries(own) == 2)
     row, cols = entry_rows(matrix), matrix.indices
     pair = np.sort(ends[0, cols[own[cols]]].reshape(-1, 2), axis=1)
     between = (np.sort(ends[:, cols].T, axis=1) == pair[row]).all(axis=1)
@@ -260,7 +260,7 @@ def _fleet_size(problem: Problem, sides: _Sides, at_depot: Bools, customers: int
     """The fewest routes that a row on all departures, or on all returns, allows."""
     size = float(customers)
     for depot in at_depot:
-        matrix, limit = sides.among(depot.any() & (sides.count(depot) == depot.sum()))
+        matrix, limit = sides.among(depot.any() & (sides.entries(depot) == depot.sum()))
         mine, cols = depot[matrix.indices], matrix.indices
         least = matrix.data * np.where(matrix.data > 0, problem.lower[cols], problem.upper[cols])
         room = limit - per_row(np.add, np.where(mine, 0.0, least), matrix)

@@ -110,7 +110,8 @@ class AcyclicPaths:
         shortest = answers.bounds[np.searchsorted(arcs.parts, layout.part[variables])]
         is_turned = np.isin(layout.compact[variables], self._arcs.variable[self._turned])
         optima = np.array([shortest, in_use[variables]])
-        yield variables, *np.where(is_turned, optima[::-1], optima)
+        at_zero, at_one = np.where(is_turned, optima[::-1], optima)
+        yield variables, at_zero, at_one
 
     def _solve(
         self, cost: Floats, arcs: _OpenArcs, columns: int, clock: Clock

@@ -38,8 +38,8 @@ def stacked(
         for field in ("tail", "head", "lower", "upper")
     )
     order = np.lexsort((tail, np.repeat(np.arange(len(sizes)), sizes)))
-    whole = (values[order].astype(np.int64) for values in (tail, head, np.concatenate(variables)))
-    return Arcs(np.append(0, np.cumsum(sizes)), *whole, lower[order], upper[order]), order
+    tail, head, own = (a[order].astype(np.int64) for a in (tail, head, np.concatenate(variables)))
+    return Arcs(np.append(0, np.cumsum(sizes)), tail, head, own, lower[order], upper[order]), order
 
 
 def as_columns(indptr: Ints, indices: Ints, values: Floats, width: int) -> csr_array:

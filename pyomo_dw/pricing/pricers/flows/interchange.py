@@ -23,7 +23,7 @@ def barred_pairs(
     block: Block, flow: PathFlow, most: int, clock: Clock
 ) -> tuple[Bools, Ints] | None:
     """With the arcs sorted by tail: b may not follow a if `table[offsets[a] + b]`."""
-    if getattr(block, "single_use", None) is None or not is_whole(flow, block.problem.integer):
+    if block.single_use is None or not is_whole(flow, block.problem.integer):
         return None
     is_demanded = np.where(flow.turned, flow.upper < 1, flow.lower > 0)
     order = np.argsort(flow.tail, kind="stable")
