@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from pyomo_dw.kernels import kernel
 from pyomo_dw.pricing.pricers.packing.knapsack_core import Items
 from pyomo_dw.pricing.pricers.packing.knapsack_losses import flip_losses
-from pyomo_dw.search.lagrangian_tree.arrays import PRICE, ROOM, Model, Node, Subproblem
-from pyomo_dw.search.lagrangian_tree.propagation import propagate
-from pyomo_dw.search.lagrangian_tree.subproblem import TRIAL, evaluate, setup_room
+from pyomo_dw.search.lagrangian_tree.arrays import ROOM, Model, Node, Subproblem
+from pyomo_dw.search.lagrangian_tree.subproblem import setup_room
 
 # Lines of `Subproblem.rows`, for what it costs to clear a job: the sum over the blocks that are
 # independent, and the two largest among those that the row over the set-ups couples.
@@ -17,13 +14,11 @@ _SUM, _FIRST, _SECOND = 8, 9, 10
 
 
 @kernel
-def fix(model: Model, node: Node, sub: Subproblem, items: Items, cutoff: float) -> int:
-    """How many variables of the loaded node were fixed; -1 if it holds nothing below the cutoff."""
-    for row in range(len(model.largest)):
-        sub.rows[TRIAL, row] = node.state[PRICE, row]
-    gap = cutoff - evaluate(model, node, sub, items)
-    if gap <= 0.0:
-        return -1
+def find_rises(model: Model, node: Node, sub: Subproblem, items: Items, gap: float) -> int:
+    """Set `sub.rise` for the last evaluation. Those beyond the gap may be understated.
+
+    Returns how many variables have a rise that reaches the gap, and lists them in `sub.queue`.
+    """
     blocks, n_items, count = sub.counts[0], sub.counts[1], sub.counts[2]
     rise, loss, limit = sub.rise, items.loss, 1.01 * gap
     room = setup_room(model, node)
@@ -43,16 +38,23 @@ def fix(model: Model, node: Node, sub: Subproblem, items: Items, cutoff: float) 
             rise[0, k] = min(flip, closing) if items.take[k] else 0.0
             rise[1, k] = opening if items.take[k] else opening + flip
     _add_rivals(model, sub, items)
-
     fixed = 0
     for k in range(count):
-        if max(rise[0, k], rise[1, k]) >= gap:
-            if min(rise[0, k], rise[1, k]) >= gap:
-                return -1
-            node.value[sub.variable[k]], sub.queue[fixed] = rise[0, k] >= gap, sub.variable[k]
-            fixed += 1
+        sub.queue[fixed] = k
+        fixed += max(rise[0, k], rise[1, k]) >= gap
     items.steps[0] += 15 * count + 20 * fixed
-    return fixed if propagate(model, node, sub.queue, fixed, np.int64(0), np.int64(0)) else -1
+    return fixed
+
+
+@kernel
+def fix(node: Node, sub: Subproblem, count: int, gap: float) -> bool:
+    """Fix the variables just listed; False if one of them can take neither value."""
+    for at in range(count):
+        k = sub.queue[at]
+        if min(sub.rise[0, k], sub.rise[1, k]) >= gap:
+            return False
+        node.value[sub.variable[k]], sub.queue[at] = sub.rise[0, k] >= gap, sub.variable[k]
+    return True
 
 
 @kernel

@@ -10,14 +10,22 @@ from pyomo_dw.kernels import call, stop_flag
 from pyomo_dw.model.problem import Ints
 from pyomo_dw.pricing.pricers.packing.knapsack_core import SECONDS_PER_STEP, allocate
 from pyomo_dw.search.context import Context
-from pyomo_dw.search.lagrangian_tree.arrays import FREE, LOWER, UPPER, Node, allocate_subproblem
+from pyomo_dw.search.lagrangian_tree.arrays import (
+    FREE,
+    LOWER,
+    PRICE,
+    UPPER,
+    Node,
+    allocate_subproblem,
+)
 from pyomo_dw.search.lagrangian_tree.ascent import Plan, ascend
-from pyomo_dw.search.lagrangian_tree.fixing import fix
+from pyomo_dw.search.lagrangian_tree.fixing import find_rises, fix
 from pyomo_dw.search.lagrangian_tree.propagation import propagate
 from pyomo_dw.search.lagrangian_tree.recognition import Translation
-from pyomo_dw.search.lagrangian_tree.subproblem import setup_room
+from pyomo_dw.search.lagrangian_tree.subproblem import TRIAL, evaluate, setup_room
 
-_CALL_WORK = 4e-5  # the Python around a kernel
+ONCE = Plan(1, 1, math.inf)  # the bound at the node's own prices
+_CALL_WORK = 3e-5  # the Python around a kernel
 
 
 class Rejected(Exception):
@@ -81,11 +89,21 @@ class Relaxation:
         # A node without free variables is one point, which was just offered if it is of any use.
         return bound + offset if self.sub.counts[2] else math.inf
 
+    def rises(self, node: Node, cutoff: float) -> tuple[int, float]:
+        """Set `sub.rise` for the node bounded last. Returns how many reach its gap, and that."""
+        self.other_work += 2 * _CALL_WORK
+        self.sub.rows[TRIAL, :-1] = node.state[PRICE, : len(self.model.largest)]
+        arguments = self.model, node, self.sub, self._items
+        gap = cutoff - self.translation.offset - call(self._clock, evaluate, *arguments)
+        return call(self._clock, find_rises, *arguments, gap) if gap > 0.0 else 0, gap
+
     def fix(self, node: Node, cutoff: float) -> bool:
         """Narrow the node that was bounded last; says whether anything is left of it."""
-        self.other_work += _CALL_WORK
-        arguments = self.model, node, self.sub, self._items, cutoff - self.translation.offset
-        return bool(call(self._clock, fix, *arguments) >= 0)
+        count, gap = self.rises(node, cutoff)
+        if not count:
+            return gap > 0.0
+        is_left = call(self._clock, fix, node, self.sub, count, gap)
+        return is_left and self._propagated(node, count, 0, 0) is not None
 
     def kept_price(self, node: Node) -> float:
         """The price at which the set-ups, if free, would meet the row that the subproblem obeys."""

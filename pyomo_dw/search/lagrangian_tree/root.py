@@ -10,9 +10,9 @@ import numpy as np
 from pyomo_dw.master.dual_bound import Certificate
 from pyomo_dw.search.lagrangian_tree.arrays import PRICE, Node
 from pyomo_dw.search.lagrangian_tree.ascent import Plan
-from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
+from pyomo_dw.search.lagrangian_tree.relaxation import ONCE, Relaxation
 
-_ONCE, _LEVEL = Plan(1, 1, math.inf), Plan(50, 8, math.inf)
+_LEVEL = Plan(50, 8, math.inf)
 _MOST_LEVELS = 80
 _REACHED, _NEARED = 0.7, 0.2  # shares of the way to a level, which double its distance or keep it
 
@@ -31,7 +31,7 @@ def first_prices(relaxation: Relaxation, node: Node) -> None:
 
 def climb(relaxation: Relaxation, node: Node, distance: float, precision: float) -> Iterator[float]:
     """Rising bounds, by aiming at a level whose distance adapts (Goffin and Kiwiel 1999)."""
-    bound = relaxation.bound(node, _ONCE, math.inf, 0.0)
+    bound = relaxation.bound(node, ONCE, math.inf, 0.0)
     yield bound
     for _ in range(_MOST_LEVELS):
         if distance < precision or bound >= relaxation.cutoff():

@@ -10,11 +10,11 @@ import math
 
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.lagrangian_tree.branching import Branching
-from pyomo_dw.search.lagrangian_tree.sweep import Sweep
 from pyomo_dw.search.lagrangian_tree.heuristics import Heuristics
 from pyomo_dw.search.lagrangian_tree.recognition import Translation
 from pyomo_dw.search.lagrangian_tree.relaxation import Rejected, Relaxation
 from pyomo_dw.search.lagrangian_tree.root import certificate, climb, first_prices
+from pyomo_dw.search.lagrangian_tree.sweep import Sweep
 from pyomo_dw.search.result import Status
 
 _SLICE = 0.05  # work between reports
@@ -22,7 +22,7 @@ _PRECISION = 5e-4  # of the root's bound, in typical costs
 _FIRST_RISE = 2e-3  # of the guess, likewise
 _GROWTH = 4.0  # in work from one pass to the next: repeating them then adds a third
 _LEAP = 2.0  # rises; a true cutoff this near is taken at once, as that pass is the last
-_STALL = 10.0  # a pass has stalled after this many times all the work before it
+_STALL = 12.0  # a pass has stalled after this many times the work of all before it
 _LEAST_PATIENCE, _ROWS_PER_SECOND = 0.5, 170  # or that of an LP root, which is cubic in the rows
 _LEADING, _TRAILING = 4.0, 0.25  # its work per unit of the LP tree's, by whose bound is better
 
@@ -37,7 +37,7 @@ class LagrangianTree:
         self._pass: Sweep | None = None
         self._bound = self._root_bound = -math.inf
         self._rise, self._last_work = _FIRST_RISE * self._relaxation.unit, math.inf
-        self._reported = self._others = self._credit = 0.0
+        self._reported = self._others = self._credit = self._earlier_work = 0.0
         self._rounds = 0
         self.branched = 0  # its nodes, the root aside
 
@@ -49,7 +49,7 @@ class LagrangianTree:
         try:
             status = self._solve_root()
             while status is None and self._pass is not None:
-                if self._pass.work > max(patience, _STALL * (relaxation.work - self._pass.work)):
+                if self._pass.work > max(patience, _STALL * self._earlier_work):
                     break
                 status = self._advance()
         except Rejected:
@@ -104,7 +104,7 @@ class LagrangianTree:
         search, limit = self._pass, self._context.settings.node_limit
         assert search is not None
         room = math.inf if limit is None else limit - self._progress.nodes
-        if self._context.uses("heuristics") and self._heuristics.run_due(self._bound, room <= 0):
+        if self._context.uses("heuristics") and self._heuristics.run_due(search, room <= 0):
             return self._report()
         if room <= 0:
             return Status.NODE_LIMIT
@@ -114,6 +114,7 @@ class LagrangianTree:
             proved = search.cutoff()
             if proved >= self._relaxation.cutoff():
                 return self._finish(proved)
+            self._earlier_work += search.work
             self._adapt_rise(self._progress.round_up(proved) - self._bound, search.work)
             self._bound = max(self._bound, self._progress.round_up(proved))
             self._pass = self._next_pass()

@@ -17,6 +17,7 @@ _NODE = Plan(60, 4, 5.0)
 _AGAIN = 0.2  # the share of its variables that fixing must take for a node to be bounded again
 _PLUNGE = 0.5  # of the way from the least bound to the cutoff: up to there, a child comes next
 _MEMORY = 2e8  # bytes of waiting nodes; beyond them the search is depth first
+_BRIEF = 40  # nodes
 _NODE_WORK = 1e-4  # the Python of a node
 
 
@@ -53,6 +54,9 @@ class Sweep:
         least = self._waiting[0][0] if self._waiting else math.inf
         return min(self.cutoff(), least, *(child.bound for child in self._stack))
 
+    def next_node(self) -> Node:
+        return (self._stack[-1] if self._stack else self._waiting[0][2]).node
+
     def run(self, work: float, most_nodes: float) -> int:
         """Go on until about this much work is done. Returns the number of nodes."""
         relaxation, nodes, began = self._relaxation, 0, self._relaxation.work
@@ -87,3 +91,12 @@ class Sweep:
                 return []
             if np.count_nonzero(node.value == FREE) > (1.0 - _AGAIN) * count:
                 return self._branching.children(node, bound, cutoff, self._probing)
+
+
+def search_briefly(
+    relaxation: Relaxation, branching: Branching, node: Node, bound: float, guess: float
+) -> bool:
+    """For heuristics. Says whether the search came to its end."""
+    search = Sweep(relaxation, branching, node, bound, guess, quick=True)
+    search.run(math.inf, _BRIEF)
+    return search.is_done
