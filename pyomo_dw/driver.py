@@ -19,6 +19,7 @@ from pyomo_dw.presolve.reduced import Reduced
 from pyomo_dw.resolve.memory import Memory, Recollection
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.duals import lp_duals
+from pyomo_dw.search.methods.careful import has_ray
 from pyomo_dw.search.methods.lagrangian import lagrangian
 from pyomo_dw.search.methods.monolithic import METHOD as MONOLITHIC
 from pyomo_dw.search.methods.monolithic import Monolithic
@@ -181,12 +182,8 @@ class _Run:
             complete_start(progress, presolved.values(self._known), self._clock, MONOLITHIC)
         if self._method == "auto":
             return self._race()
-        if self._method != MONOLITHIC:
-            status = self._decompose(self._method, self._clock)
-            if progress.split is not None and not self._is_stuck(status):
-                return status
-            if progress.split is not None:
-                progress.note("Rounding errors keep the tree from closing, so HiGHS takes over.")
+        if self._method != MONOLITHIC and (status := self._decompose_alone()) is not None:
+            return status
         self._method = MONOLITHIC
         highs: Monolithic | HighsSide = Monolithic(
             progress, self._settings, self._clock, self._settings.threads
@@ -199,12 +196,24 @@ class _Run:
         self._duals = highs.duals
         return status
 
-    def _is_stuck(self, status: Status) -> bool:
-        """Whether branch-and-price has run its course, and tolerances have left a gap."""
-        progress, settings = self._progress, self._settings
-        is_linear = settings.pricers is None and self._problem.nonlinear is None
-        has_ended = status is Status.OPTIMAL and self._method == "branch_and_price"
-        return is_linear and has_ended and not progress.is_settled(ROUNDING)
+    def _decompose_alone(self) -> Status | None:
+        """None if HiGHS must take over: there is no split, or the tree's arithmetic fails."""
+        progress = self._progress
+        is_linear = self._settings.pricers is None and self._problem.nonlinear is None
+        must_prove = is_linear and self._method == "branch_and_price"
+        try:
+            status = self._decompose(self._method, self._clock)
+        except SolverFailure as failure:
+            if not must_prove:
+                raise
+            progress.note(f"{failure}. Branch-and-price leaves the whole model to HiGHS.")
+            return None
+        if progress.split is None:
+            return None
+        if must_prove and status is Status.OPTIMAL and not progress.is_settled(ROUNDING):
+            progress.note("Rounding errors keep the tree from closing, so HiGHS takes over.")
+            return None
+        return status
 
     def _race(self) -> Status:
         clocks = Clock(self._clock.remaining()), Clock(self._clock.remaining())
@@ -259,6 +268,10 @@ class _Run:
             check = _Run(aimless, lambda _: progress.split, settings, self._clock, Listener())
             found = check.result(None)
             status = Status.UNBOUNDED if found.x is not None else found.status
+        is_linear = problem.nonlinear is None
+        if status is Status.UNBOUNDED and is_linear and not has_ray(self._problem, self._clock):
+            progress.note("HiGHS called the model unbounded, but it has no ray.")
+            return self._summary(Status.UNPROVED)
         progress.x, progress.objective = None, math.inf
         progress.bound = math.inf if status is Status.INFEASIBLE else -math.inf
         return self._summary(status)

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
+from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
 from pyomo_dw.presolve.entries import NOISE, Entries
 from pyomo_dw.presolve.implied_bounds import implied_bounds
 
@@ -51,6 +51,20 @@ def leaky_rows(problem: Problem, sizes: Floats) -> Ints:
     counts = entries.min(np.where(is_switched[entries.col], terms, np.inf))
     m = entries.max(entries.size * is_switch[entries.col])
     return np.flatnonzero(m >= _LEAKY * np.where(content > 0, content, counts))
+
+
+def leak_sides(problem: Problem, x: Floats) -> list[tuple[Floats, Floats]]:
+    """The bounds of two problems that part where rounding an integer moves a row the most."""
+    error = np.abs(x - np.round(x)) * (problem.integer & (problem.lower < problem.upper))
+    matrix = problem.matrix
+    leak = np.abs(matrix.data) * error[matrix.indices]
+    if leak.max(initial=0.0) <= 1e-3 * TOLERANCE:
+        return []
+    j = matrix.indices[leak.argmax()]
+    below = np.clip(np.floor(x[j]), problem.lower[j], problem.upper[j] - 1)
+    lower, upper = problem.lower.copy(), problem.upper.copy()
+    upper[j], lower[j] = below, below + 1
+    return [(problem.lower, upper), (lower, problem.upper)]
 
 
 def with_modest_ms(problem: Problem, sizes: Floats) -> Problem:

@@ -88,6 +88,7 @@ class Memory:
             return  # stopped before it learned anything
         blocks, columns = nothing, csr_array((0, problem.n_cols))
         priced: tuple[Ints, Floats, Ints, Floats] = nothing, np.zeros((0, 0)), nothing, np.zeros(0)
+        context = None if progress.refuted else context  # its pricing bounds may be wrong too
         if context is not None and context.centre is not None and problem.nonlinear is None:
             blocks, columns = _best_columns(context, context.centre)
             priced = _pricing_rounds(context, context.centre)

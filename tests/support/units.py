@@ -99,7 +99,47 @@ def fixed_charges(rng, big):
     return assemble(blocks, np.tile(np.eye(n, n + 1), 4), (demand, demand + rng.choice([0, INF])))
 
 
-BIG_M_KINDS = {"minimum lots": minimum_lots, "sequencing": sequencing, "charges": fixed_charges}
+def networks(rng, big):
+    """Flow over free arcs that must be opened. Around a cycle, no flow has any bound."""
+    n, blocks = 4, []
+    arcs = [(i, j) for i in range(n) for j in range(n) if i != j]
+    for _ in range(2):
+        supply, width = rng.integers(-6, 7, n), len(arcs)
+        supply[0] -= supply.sum()
+        rows = [({a: 1, width + a: -big}, -INF, 0) for a in range(width)]
+        rows += [({a: 1, width + a: -rng.integers(1, 5)}, 0, INF) for a in range(0, width, 2)]
+        for v in range(n):
+            signs = {a: 1 if i == v else -1 for a, (i, j) in enumerate(arcs) if v in (i, j)}
+            rows.append((signs, supply[v], supply[v]))
+        cost = np.r_[rng.integers(0, 2, width), rng.integers(1, 20, width)]
+        blocks.append(_block(cost, rows, np.arange(2 * width) >= width))
+    return assemble(
+        blocks, np.tile(np.eye(width, 2 * width, width), 2), ([-INF] * width, [1] * width)
+    )
+
+
+def either_or(rng, big):
+    """One of each two dense rows must hold, over variables that may cost nothing."""
+    n, pairs, blocks = 3, 3, []
+    for _ in range(3):
+        rows = []
+        for k in range(pairs):
+            for sign in (1, -1):
+                terms, side = dict(enumerate(rng.integers(-3, 4, n))), rng.integers(-9, 3)
+                rows.append((terms | {n + k: sign * big}, -INF, side + big * (sign > 0)))
+        cost = np.r_[rng.integers(0, 3, n), rng.integers(-5, 6, pairs)]
+        blocks.append(_block(cost, rows, np.arange(n + pairs) >= n))
+    linking = np.tile(np.r_[np.zeros(n), np.ones(pairs)], (1, 3))
+    return assemble(blocks, linking, ([4], [5]))
+
+
+BIG_M_KINDS = {
+    "minimum lots": minimum_lots,
+    "sequencing": sequencing,
+    "charges": fixed_charges,
+    "networks": networks,
+    "either or": either_or,
+}
 
 
 def big_m_problem(kind, seed, big):

@@ -42,6 +42,20 @@ def some_solution(presolved: Presolved, tolerance: float, clock: Clock) -> Float
     return x if presolved.original.is_feasible(x, tolerance) else None
 
 
+def has_ray(problem: Problem, clock: Clock) -> bool:
+    """Whether the cost can fall for ever. No M of a binary plays a part in that."""
+    cols = np.flatnonzero(np.isinf(problem.lower) | np.isinf(problem.upper))
+    if not problem.cost[cols].any():
+        return False
+    some = problem.restrict(np.arange(problem.n_rows), cols)
+    sides = (np.where(np.isinf(side), side, 0.0) for side in (some.row_lower, some.row_upper))
+    box = (np.sign(bound) * np.isinf(bound) for bound in (some.lower, some.upper))
+    cost = some.cost / np.abs(some.cost[some.cost != 0]).min().clip(max=1.0)
+    solver = Solver(Problem(cost, some.matrix, *sides, *box, np.zeros_like(some.integer)))
+    # In doubt, the verdict that is being checked stands.
+    return solver.run(clock) is not Outcome.OPTIMAL or solver.objective() < -1e-12
+
+
 def with_margin(value: float) -> float:
     """A cutoff that a solution of this value meets, whatever the rounding."""
     return value + 1e-6 * abs(value)
@@ -80,7 +94,7 @@ class LeakSearch:
             if outcome is Outcome.UNBOUNDED:
                 return outcome
             bound = max(bound, proved)
-            sides = [] if x is None or self._is_beaten(bound) else _sides(node, x)
+            sides = [] if x is None or self._is_beaten(bound) else big_m.leak_sides(node, x)
             for side in sides:
                 heapq.heappush(waiting, (bound, next(order), *side))
             closed = closed if sides else min(closed, bound)
@@ -104,15 +118,25 @@ class LeakSearch:
         solver = self.last = self._start(in_digits(problem), is_whole and not is_leaky)
         if is_leaky:
             solver.set(mip_feasibility_tolerance=_FINEST)
-        outcome = solver.run(self._clock)
-        x = self._take(solver)
-        bound = solver.bound(outcome)
-        unexplained = x is not None and not self._is_beaten(bound) and not _sides(problem, x)
-        if outcome is not Outcome.LIMIT and (unexplained or self._is_refuted(problem, bound)):
-            solver.set(mip_feasibility_tolerance=_FINEST, primal_feasibility_tolerance=_FINEST)
-            outcome = solver.rerun(self._clock)
-            x, bound = self._take(solver), solver.bound(outcome)
+        outcome, bound, x = self._verdict(problem, solver, solver.run(self._clock))
+        is_unexplained = x is not None and not (
+            self._is_beaten(bound) or big_m.leak_sides(problem, x)
+        )
+        # Each tolerance has its own ways to fail.
+        for tolerance in (_FINEST, TOLERANCE):
+            if outcome is Outcome.LIMIT or not (is_unexplained or self._is_refuted(problem, bound)):
+                break
+            solver.set(mip_feasibility_tolerance=tolerance, primal_feasibility_tolerance=_FINEST)
+            outcome, bound, x = self._verdict(problem, solver, solver.rerun(self._clock))
+            is_unexplained = False
         return outcome, -math.inf if self._is_refuted(problem, bound) else bound, x
+
+    def _verdict(
+        self, problem: Problem, solver: Solver, outcome: Outcome
+    ) -> tuple[Outcome, float, Floats | None]:
+        if outcome is Outcome.UNBOUNDED and not has_ray(problem, self._clock):
+            outcome = Outcome.INFEASIBLE
+        return outcome, solver.bound(outcome), self._take(solver)
 
     def _take(self, solver: Solver) -> Floats | None:
         """Offer the solver's solution, and the best continuous values for its rounded integers."""
@@ -134,17 +158,3 @@ class LeakSearch:
 def _completed(problem: Problem, x: Floats, clock: Clock) -> Floats | None:
     rounded = np.where(problem.integer, np.round(x), x)
     return Completion(problem).complete(rounded, lambda solver: solver.run(clock))
-
-
-def _sides(problem: Problem, x: Floats) -> list[tuple[Floats, Floats]]:
-    """The bounds of two problems that part where rounding an integer moves a row the most."""
-    error = np.abs(x - np.round(x)) * (problem.integer & (problem.lower < problem.upper))
-    matrix = problem.matrix
-    leak = np.abs(matrix.data) * error[matrix.indices]
-    if leak.max(initial=0.0) <= 1e-3 * TOLERANCE:
-        return []
-    j = matrix.indices[leak.argmax()]
-    below = np.clip(np.floor(x[j]), problem.lower[j], problem.upper[j] - 1)
-    lower, upper = problem.lower.copy(), problem.upper.copy()
-    upper[j], lower[j] = below, below + 1
-    return [(problem.lower, upper), (lower, problem.upper)]
