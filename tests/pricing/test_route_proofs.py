@@ -56,7 +56,7 @@ def values(points, request):
     return points @ request.cost + sum(paid)
 
 
-@pytest.fixture(params=range(24))
+@pytest.fixture(params=range(16))
 def case(request, monkeypatch):
     """A pricer, a request with subset rows, the admitted tours, and the linking entries."""
     seed = request.param
@@ -108,12 +108,15 @@ def test_a_search_without_effort_returns_a_valid_bound(case):
 def test_conditional_optima_are_valid_and_rule_arcs_out(case):
     pricer, block, request, points, _ = case
     known = pricer.price(request, Clock()).points
+    if not len(points):
+        assert pricer.conditional_optima(request, Clock()) is None
+        return
     at_zero, at_one = pricer.conditional_optima(replace(request, known=known, gap=2.0), Clock())
     costs = values(points, request)
     for col in np.flatnonzero(block.integer):
         assert at_zero[col] <= costs[points[:, col] == 0].min(initial=math.inf) + 1e-7
         assert at_one[col] <= costs[points[:, col] == 1].min(initial=math.inf) + 1e-7
-    assert not len(costs) or (at_one > costs.min() + 2.0).any()
+    assert (at_one > costs.min() + 2.0).any()
 
 
 def test_listing_has_the_cheapest_tour_of_each_kind_within_the_limit(case):

@@ -19,12 +19,13 @@ from pyomo_dw.pricing.pricers.routes.network import (
     Bundle,
 )
 
-NODE, PARENT, ARC, STOPS, BIN, CELL, NEXT_IN_CELL, NEXT_IN_QUEUE = range(LINKS := 8)
+NODE, PARENT, ARC, STOPS, BIN, NEXT_IN_CELL, NEXT_IN_QUEUE = range(LINKS := 7)
 COMPLETE, FULL, SPENT, CIRCLING = range(4)
-GREEDY, EXACT, LISTING = range(3)
+GREEDY, EXACT, BOUNDING, LISTING = range(4)
 
 _BUCKETS = BINS // BINS_PER_BUCKET
 _ROUNDING = 1e-9
+_SCREENED_PER_STEP = 8
 
 
 @kernel
@@ -67,57 +68,104 @@ def _breaks_rule(rules: Ints, bits: Ints, label: int, is_finished: bool) -> bool
 
 
 @kernel
+def _link(label: int, cell: int, cells: Ints, links: Ints, values: Floats) -> None:
+    """A cell is a list of labels, cheapest first."""
+    before, after = -1, cells[cell]
+    while after >= 0 and values[after, 0] < values[label, 0]:
+        before, after = after, links[after, NEXT_IN_CELL]
+    links[label, NEXT_IN_CELL] = after
+    if before < 0:
+        cells[cell] = label
+    else:
+        links[before, NEXT_IN_CELL] = label
+
+
+@kernel
+def _unlink(label: int, cell: int, cells: Ints, links: Ints) -> None:
+    before = cells[cell]
+    if before == label:
+        cells[cell] = links[label, NEXT_IN_CELL]
+        return
+    while links[before, NEXT_IN_CELL] != label:
+        before = links[before, NEXT_IN_CELL]
+    links[before, NEXT_IN_CELL] = links[label, NEXT_IN_CELL]
+
+
+@kernel
+def _screen(begin: int, end: int, cost: float, level: float, data: Bundle, passed: Ints) -> int:
+    """List the arcs along which a label stays below the ceiling, with its bin there.
+
+    Most extensions end here, so indices are unsigned, which spares the test for negative ones.
+    """
+    head, arc_cost, limits, low, scale, ceiling = data
+    count = np.uint64(0)
+    for arc in range(np.uint64(begin), np.uint64(end)):
+        if level > limits[arc, 0, LATEST]:
+            break  # the arcs are sorted by this limit
+        onward = max(level + limits[arc, 0, STEP], limits[arc, 0, EARLIEST])
+        at = np.int64(min(max((onward - low) * scale, 0.0), BINS - 1.0))
+        passed[count, 0], passed[count, 1] = arc, at
+        count += np.uint64(cost + arc_cost[arc] < ceiling[np.uint64(head[arc]), np.uint64(at)])
+    return int(np.int64(count))
+
+
+@kernel
+def _lower(table: Floats, node: int, at: int, cost: float) -> None:
+    """Keep `table` the least cost up to each bin."""
+    while at < BINS and table[node, at] > cost:
+        table[node, at], at = cost, at + 1
+
+
+@kernel
 def extend_labels(
     arcs: Bundle, state: Bundle, labels: Bundle, bounds: Bundle, options: Bundle, stop: Ints
 ) -> tuple[int, int, int]:
     """One pass from the depot, bucket by bucket. Returns its status, labels and steps.
 
-    Routes are the labels at node 0. `least` gets the cheapest cost by node up to each bin, and
-    `through` a bound for each arc. Labels that cannot end below `threshold` are dropped.
+    Routes are the labels at node 0. Labels must stay below `ceiling`, which is by node and bin.
+    `least` gets the cheapest cost up to each bin. In mode BOUNDING, `through` gets for each arc
+    the least of cost minus ceiling after it.
     """
     first, head, arc_cost, limits, sets, low, scale = arcs
     memory, alive, penalty, rules, cut_word, rule_word = state
     values, bits, links, cells = labels
-    completion, least, through = bounds
-    mode, threshold, last_bin, budget = options
+    ceiling, least, through = bounds
+    mode, budget = options
     resources, words, width = values.shape[1] - 1, bits.shape[1], len(cells) // len(least)
     # While listing, only labels with the very same bits are compared.
     subset, penalised = (0, 0) if mode == LISTING else (cut_word, rule_word)
-    queue, ends = np.empty(_BUCKETS, np.int64), np.empty(_BUCKETS, np.int64)
+    # A label that remembers nothing dominates all dearer ones after it: it can lower the ceiling.
+    lowers = mode == EXACT and resources == 1 and words == rule_word
+    front, back = np.empty(_BUCKETS, np.int64), np.empty(_BUCKETS, np.int64)
+    hints, passed = np.empty(len(head), np.int64), np.empty((len(head) + 1, 2), np.int64)
     for bucket in range(_BUCKETS):
-        queue[bucket] = -1
-    hints = np.empty(len(head), np.int32)
+        front[bucket] = -1
     for arc in range(len(head)):
         hints[arc] = -1
-    queue[0], ends[0], count, steps = 0, 0, 1, 0
+    data = head, arc_cost, limits, low, scale, ceiling
+    front[0], back[0], count, steps = 0, 0, 1, 0
     for bucket in range(_BUCKETS):
-        while queue[bucket] >= 0:
-            label = queue[bucket]
-            queue[bucket], node = links[label, NEXT_IN_QUEUE], links[label, NODE]
+        while front[bucket] >= 0:
+            label = front[bucket]
+            front[bucket], node = links[label, NEXT_IN_QUEUE], np.int64(links[label, NODE])
+            begin, end = first[node], first[node + 1]
             if steps > budget or stop[0]:
                 return SPENT, count, steps
-            if count + first[node + 1] - first[node] > len(values):
+            if count + end - begin > len(values):
                 return FULL, count, steps
-            if mode == GREEDY and least[node, links[label, BIN]] < values[label, 0]:
+            if mode == GREEDY and label and ceiling[node, links[label, BIN]] < values[label, 0]:
                 continue
+            turns = _screen(begin, end, values[label, 0], values[label, 1], data, passed)
+            steps += (end - begin) // _SCREENED_PER_STEP + turns
             # Turn -1 looks whether a later label has come to dominate this one; the others extend
-            # it. Both share the search for a dominating label.
-            for turn in range(-1 if label and mode != GREEDY else 0, first[node + 1] - first[node]):
-                new, to, at = label, node, np.int64(links[label, BIN])
+            # it. They share the search for a dominating label, as a call would cost too much.
+            for turn in range(-1 if label and turns and mode != GREEDY else 0, turns):
+                new, to, at, other = label, node, np.int64(links[label, BIN]), -1
                 if turn >= 0:
-                    arc, new = first[node] + turn, count
-                    if values[label, 1] > limits[arc, 0, LATEST]:
-                        break  # the arcs are sorted by this limit
-                    steps += 1
-                    to, cost = head[arc], values[label, 0] + arc_cost[arc]
-                    level = max(values[label, 1] + limits[arc, 0, STEP], limits[arc, 0, EARLIEST])
-                    at = int(min(max((level - low) * scale, 0.0), BINS - 1.0))
-                    if cost + completion[to, at] >= threshold or (to and at > last_bin):
-                        continue
-                    if mode == GREEDY and to and least[to, at] <= cost:
-                        continue
+                    arc, at, new = passed[turn, 0], passed[turn, 1], count
+                    to, cost, other = head[arc], values[label, 0] + arc_cost[arc], hints[arc]
                     blocked = bits[label, to >> 6] >> (to & 63) & 1 != 0
-                    for r in range(1, resources):
+                    for r in range(resources):
                         blocked |= values[label, r + 1] > limits[arc, r, LATEST]
                         values[new, r + 1] = max(
                             values[label, r + 1] + limits[arc, r, STEP], limits[arc, r, EARLIEST]
@@ -131,16 +179,11 @@ def extend_labels(
                         bits[new, w] = (bits[label, w] ^ sets[arc, w]) & kept
                     for w in range(rule_word, words):
                         bits[new, w] = bits[label, w] | sets[arc, w]
-                    promise = cost + completion[to, at]
-                    if promise >= threshold or _breaks_rule(rules, bits, new, to == 0):
+                    if cost >= ceiling[to, at] or _breaks_rule(rules, bits, new, to == 0):
                         continue
-                    through[arc] = min(through[arc], promise)
-                    values[new, 0], values[new, 1] = cost, level
-                    links[new, NODE], links[new, PARENT], links[new, ARC] = to, label, arc
-                    links[new, STOPS], links[new, BIN] = links[label, STOPS] + 1, at
-                    if to == 0:
-                        count += 1
-                        continue
+                    values[new, 0] = cost
+                    if mode == BOUNDING:
+                        through[arc] = min(through[arc], cost - ceiling[to, at])
 
                 slot = at // BINS_PER_BUCKET
                 if mode == LISTING:
@@ -148,10 +191,10 @@ def extend_labels(
                     for w in range(cut_word):
                         slot = (slot ^ bits[new, w]) * 0x2545F4914F6CDD1D
                     slot = (slot >> 40 ^ slot >> 20) & (width - 1)
-                # What dominated the last label along this arc is likely to do so again.
-                cell, dominated, cheaper = to * width + slot, False, values[new, 0] + _ROUNDING
-                other, is_hint = np.int64(hints[arc]) if turn >= 0 else -1, True
-                while mode != GREEDY and not dominated:
+                # First comes the label that dominated the last one along this arc.
+                cell, cheaper = to * width + slot, values[new, 0] + _ROUNDING
+                dominated, is_hint = False, True
+                while mode != GREEDY and to and not dominated:
                     if other >= 0 and values[other, 0] <= cheaper:
                         steps += 1
                         dominated = _dominates(other, new, values, bits, penalty, subset, penalised)
@@ -165,42 +208,40 @@ def extend_labels(
                             break
                         slot -= 1
                     other, is_hint = cells[to * width + slot], False
-                if dominated and turn >= 0:
-                    hints[arc] = other
-
-                if turn < 0 and dominated:
-                    before = cells[cell]
-                    if before == label:
-                        cells[cell] = links[label, NEXT_IN_CELL]
-                    else:
-                        while links[before, NEXT_IN_CELL] != label:
-                            before = links[before, NEXT_IN_CELL]
-                        links[before, NEXT_IN_CELL] = links[label, NEXT_IN_CELL]
+                if turn < 0:
+                    if not dominated:
+                        continue
+                    _unlink(label, cell, cells, links)
                     break
-                if turn < 0 or dominated:
+                if dominated:
+                    hints[arc] = other
                     continue
 
+                links[new, NODE], links[new, PARENT], links[new, ARC] = to, label, arc
+                links[new, STOPS], links[new, BIN] = links[label, STOPS] + 1, at
                 count += 1
+                if to == 0:
+                    continue
                 if links[new, STOPS] >= len(least):
                     return CIRCLING, count, steps
-                if mode != GREEDY:  # cells are sorted by cost
-                    before, after = -1, cells[cell]
-                    while after >= 0 and values[after, 0] < values[new, 0]:
-                        before, after = after, links[after, NEXT_IN_CELL]
-                    links[new, NEXT_IN_CELL] = after
-                    if before < 0:
-                        cells[cell] = new
-                    else:
-                        links[before, NEXT_IN_CELL] = new
                 due, links[new, NEXT_IN_QUEUE] = max(at // BINS_PER_BUCKET, bucket), -1
-                if queue[due] < 0:
-                    queue[due] = new
+                if front[due] < 0:
+                    front[due] = new
                 else:
-                    links[ends[due], NEXT_IN_QUEUE] = new
-                ends[due] = new
-                while at < BINS and least[to, at] > values[new, 0]:
-                    least[to, at] = values[new, 0]
-                    at += 1
+                    links[back[due], NEXT_IN_QUEUE] = new
+                back[due], cost = new, values[new, 0]
+                if mode == GREEDY:
+                    _lower(ceiling, to, at, cost)
+                    continue
+                _link(new, cell, cells, links, values)
+                _lower(least, to, at, cost)
+                remembered = 0 if lowers else 1
+                for w in range(cut_word):
+                    remembered |= bits[new, w] & ~sets[arc, w]
+                if remembered == 0:
+                    for w in range(cut_word, rule_word):
+                        cost += _penalties(penalty, w, bits[new, w])
+                    _lower(ceiling, to, at + 1, cost)
     return COMPLETE, count, steps
 
 

@@ -24,16 +24,20 @@ from pyomo_dw.clock import Clock
 from pyomo_dw.kernels import call, stop_flag
 from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.routes import label_kernels as kernels
-from pyomo_dw.pricing.pricers.routes.label_kernels import EXACT, GREEDY, LISTING
+from pyomo_dw.pricing.pricers.routes.label_kernels import BOUNDING, EXACT, GREEDY, LISTING
 from pyomo_dw.pricing.pricers.routes.memory import Cut, Memory, packed
 from pyomo_dw.pricing.pricers.routes.network import BINS, BINS_PER_BUCKET, FAR, Bundle, Network
 
 FORWARD, BACKWARD = range(2)
-_STEP, _LABEL, _PASS = 1.8e-8, 2e-7, 2e-4  # seconds: per extension or comparison, label and pass
+_STEP, _LABEL, _PASS = 2.5e-8, 2e-7, 2e-4  # seconds: per extension or comparison, label and pass
 _FIRST_LABELS, _MOST_LABELS = 1 << 15, 1 << 21  # the last take about 200 MB
 _LESSONS = 12  # cheapest relaxed routes of a pass that enlarge the memories
-_COLUMNS = 40  # routes from one pass
-_CROWDING = 5  # routes of one pass that share a customer, on average; diverse ones save rounds
+_COLUMNS = 80  # routes from one pass
+_CROWDING = 8  # routes of one pass that share a customer, on average; diverse ones save rounds
+_FEW_COLUMNS = 20  # after fewer from a greedy pass, another starts from the other end
+_CORE, _CORE_BUDGET = 6, 20.0  # arcs kept in and out of each node; work, in greedy stages
+_SHARPENING = 3.0  # times the work of the first two passes, for fixing and before listing
+_TRIAL = 16  # labels grow at least so much from half the gap to all of it, once they are many
 _TRACED = 3_000  # labels that are looked through for them
 _ROUNDING = 1e-9
 
@@ -56,7 +60,7 @@ class _Pass:
     finished: Ints  # the labels that are back at the depot, cheapest first
     cheapest: float
     completion: Floats  # for a pass in the other direction: by node and bin, the least cost home
-    through: Floats  # per arc of the direction: a bound on the routes that take it
+    through: Floats  # per arc of the direction: a bound on its routes, less the threshold
 
 
 class Labeller:
@@ -88,7 +92,7 @@ class Search:
 
     def __init__(self, labeller: Labeller, terms: Terms, cutoff: float, clock: Clock) -> None:
         self._labeller, self._terms, self._clock = labeller, terms, clock
-        self._network = network = labeller.network
+        self._network = labeller.network
         self._cutoff = self.best = cutoff
         self.bound, self.work = -math.inf, 0.0
         self._found: dict[bytes, tuple[float, Ints]] = {}
@@ -100,39 +104,50 @@ class Search:
         flips = np.array([cut.flips for cut in terms.cuts], bool).reshape(-1, len(terms.cost))
         self._sets = np.hstack([packed(flips.T), packed(terms.marks)])
         self._directions: dict[int, tuple[Ints, Bundle, Ints]] = {}
-        self._unbounded = np.full((network.size, BINS), -np.inf)
-        self._unbounded[0] = 0.0
 
     def routes(self) -> list[Ints]:
         """The arcs of those found, in order, cheapest route first."""
         return [arcs for _, arcs in sorted(self._found.values(), key=lambda found: found[0])]
 
     def guess(self) -> None:
-        """Keep only the cheapest label for each node and level; from the other end if need be."""
+        """Keep only the cheapest label for each node and level, from each end in turn.
+
+        If that yields no route, search exactly over the most promising arcs.
+        """
         labeller, terms = self._labeller, self._terms
+        direction = labeller.greedy_direction = 1 - labeller.greedy_direction
         # Greedy labels would shun the arcs that branching requires, so these get a bonus.
         required = terms.marks[:, terms.rules[terms.rules[:, 2] == 0, 0]]
         bonus = 4.0 * np.abs(terms.cost[np.isfinite(terms.cost)]).max(initial=0.0)
         threshold = self._cutoff - bonus * required.shape[1]
-        for _ in range(2):
-            direction = labeller.greedy_direction = 1 - labeller.greedy_direction
-            numbers, arcs, _ = self._direction(direction)
-            if required.size:
-                arcs = (*arcs[:2], arcs[2] - bonus * required[numbers].sum(axis=1), *arcs[3:])
-            memory = np.full_like(self._learnt, -1)
-            self._collect(self._run(direction, GREEDY, memory, threshold, arcs=arcs), 0)
-            if self._found:
+        everything = np.full_like(self._learnt, -1)
+        for way in (direction, 1 - direction):
+            numbers, arcs, _ = self._direction(way)
+            arcs = *arcs[:2], arcs[2] - bonus * required[numbers].sum(axis=1), *arcs[3:]
+            self._collect(self._run(way, GREEDY, everything, threshold, arcs=arcs), 0)
+            if len(self._found) >= _FEW_COLUMNS:
                 return
+        if not self._found:
+            self._search_core()
+
+    def _search_core(self) -> None:
+        terms = self._terms
+        cost = np.where(self._network.core(terms.cost, _CORE), terms.cost, np.inf)
+        if 2 * np.isfinite(cost).sum() < np.isfinite(terms.cost).sum():
+            core = Search(self._labeller, terms._replace(cost=cost), self._cutoff, self._clock)
+            core.prove(0.0, _CORE_BUDGET * self.work)
+            self._found, self.best, self.work = core._found, core.best, self.work + core.work
+            self._learnt = core._learnt
 
     def prove(self, gap: float, budget: float) -> None:
         """Raise `bound` to within `gap` of `best`, unless the work passes the budget first."""
-        last = self._from_both_ends(self.best - _ROUNDING, budget)
+        last = self._from_both_ends(EXACT, self.best - _ROUNDING, budget)
         while last.is_complete:
             self.bound = max(self.bound, min(last.cheapest, self.best))
             self._collect(last, _LESSONS)
             if self.bound + 4 * _ROUNDING * (1.0 + abs(self.bound)) >= self.best - gap:
                 break
-            last = self._after(last, self._learnt, self.best - _ROUNDING, budget)
+            last = self._after(last, EXACT, self._learnt, self.best - _ROUNDING, budget)
         if not last.is_complete:
             self._collect(last, 0)
         self._labeller.memory.learn(self._terms.cuts, self._learnt)
@@ -140,10 +155,10 @@ class Search:
     def arc_bounds(self, threshold: float, budget: float) -> Floats | None:
         """Per arc: a bound on the routes that take it, of `threshold` at most."""
         bounds = np.full(len(self._terms.cost), -np.inf)
-        passes = self._narrowing(threshold, budget, 2)
+        passes = self._narrowing(BOUNDING, threshold, budget, 2)
         for done in passes:
             through = np.full(len(bounds), threshold)
-            through[self._direction(done.direction)[0]] = np.minimum(done.through, threshold)
+            through[self._direction(done.direction)[0]] = threshold + np.minimum(done.through, 0.0)
             bounds = np.maximum(bounds, through)
         return bounds if passes else None
 
@@ -154,7 +169,7 @@ class Search:
 
         That one has to be as low in each column of `kept`, which holds a value per arc.
         """
-        passes = self._narrowing(threshold, budget, 1)
+        passes = self._narrowing(EXACT, threshold, budget, 1)
         if not passes:
             return None
         direction = 1 - passes[-1].direction
@@ -163,39 +178,44 @@ class Search:
         extra[: arcs[0][1], :, 2] = kept[numbers[: arcs[0][1]]]  # levels begin far below zero
         arcs = (*arcs[:3], np.concatenate([arcs[3], extra], axis=1), *arcs[4:])
         memory = np.full_like(self._learnt, -1)
-        last = self._run(
-            direction, LISTING, memory, threshold, budget, passes[-1], arcs=arcs, room=labels
-        )
-        if not last.is_complete:
-            return None
+        # Labels multiply with the gap, so a trial on half of it shows cheaply when it is too wide.
+        trial = (threshold + min(passes[-1].cheapest, threshold)) / 2, labels // _TRIAL
+        for level, room in [trial] * (trial[1] > _FIRST_LABELS // 2) + [(threshold, labels)]:
+            last = self._run(
+                direction, LISTING, memory, level, budget, passes[-1], arcs=arcs, room=room
+            )
+            if not last.is_complete:
+                return None
         return self._trace(last, last.finished, len(last.finished), math.inf, 0, len(last.links))[0]
 
-    def _narrowing(self, threshold: float, budget: float, further: int) -> list[_Pass]:
+    def _narrowing(self, mode: int, threshold: float, budget: float, further: int) -> list[_Pass]:
         """Complete passes at one threshold, each with sharper completion bounds than the last."""
-        passes = [self._from_both_ends(threshold, budget)]
+        passes = [self._from_both_ends(mode, threshold, budget)]
+        allowed = min(_SHARPENING * self.work, budget)
         while passes[-1].is_complete and len(passes) <= further:
-            allowed = self.work + 0.5 * (budget - self.work)
-            last = self._after(passes[-1], self._learnt, threshold, allowed)
+            last = self._after(passes[-1], mode, self._learnt, threshold, allowed)
             if not last.is_complete and len(passes) == 1:
-                last = self._after(passes[-1], self._base, threshold, budget)
+                last = self._after(passes[-1], mode, self._base, threshold, budget)
             passes.append(last)
         return [done for done in passes if done.is_complete]
 
-    def _from_both_ends(self, threshold: float, budget: float) -> _Pass:
+    def _from_both_ends(self, mode: int, threshold: float, budget: float) -> _Pass:
         labeller, before = self._labeller, self.work
         middle = labeller.middle if self._network.is_monotone else BINS - 1
         half = self._run(BACKWARD, EXACT, self._base, threshold, budget, last_bin=middle)
         backward, last = self.work - before, half
         if half.is_complete:
-            last = self._after(half, self._base, threshold, budget)
+            last = self._after(half, mode, self._base, threshold, budget)
         forward = self.work - before - backward
         if backward > forward or forward > 2.0 * backward:
             step = -BINS_PER_BUCKET if backward > forward else BINS_PER_BUCKET
             labeller.middle = min(max(middle + step, BINS // 8), BINS - BINS // 8)
         return last
 
-    def _after(self, last: _Pass, memory: Ints, threshold: float, budget: float) -> _Pass:
-        return self._run(1 - last.direction, EXACT, memory, threshold, budget, last)
+    def _after(
+        self, last: _Pass, mode: int, memory: Ints, threshold: float, budget: float
+    ) -> _Pass:
+        return self._run(1 - last.direction, mode, memory, threshold, budget, last)
 
     def _run(
         self,
@@ -221,8 +241,8 @@ class Search:
             width = 1 << (room // size).bit_length() if room else BINS // BINS_PER_BUCKET
             labels = values, bits, links, np.full(size * width, -1, dtype=np.int32)
             least, through = np.full((size, BINS), np.inf), np.full(len(arcs[1]), np.inf)
-            bounds = guide.completion if guide else self._unbounded, least, through
-            options = mode, float(threshold), last_bin, float((budget - self.work) / _STEP)
+            bounds = self._ceiling(threshold, guide, last_bin), least, through
+            options = mode, float((budget - self.work) / _STEP)
             state, stop = self._state(memory, alive), stop_flag(self._clock)
             status, count, steps = call(
                 self._clock, kernels.extend_labels, arcs, state, labels, bounds, options, stop
@@ -239,9 +259,17 @@ class Search:
         finished = 1 + np.flatnonzero(links[1:count, kernels.NODE] == 0)
         finished = finished[np.argsort(values[finished, 0], kind="stable")]
         cheapest = float(values[finished[0], 0]) if len(finished) else math.inf
-        least[:, last_bin + 1 :], least[0] = -np.inf, 0.0
-        completion, is_complete = least[:, ::-1].copy(), status == kernels.COMPLETE
+        least[:, last_bin + 1 :] = -np.inf
+        completion, is_complete = least[:, ::-1], status == kernels.COMPLETE
         return _Pass(direction, is_complete, links, finished, cheapest, completion, through)
+
+    def _ceiling(self, threshold: float, guide: _Pass | None, last_bin: int) -> Floats:
+        """By node and bin: the cost from which a label cannot end below the threshold."""
+        ceiling = np.full((self._network.size, BINS), np.inf)
+        if guide is not None:
+            ceiling = min(threshold, FAR) - guide.completion
+        ceiling[:, last_bin + 1 :], ceiling[0] = -np.inf, threshold
+        return ceiling
 
     def _collect(self, done: _Pass, lessons: int) -> None:
         cutoff = self._cutoff - _ROUNDING

@@ -61,6 +61,19 @@ class Network:
         low[0], high[0] = -FAR, FAR
         return low, high
 
+    def core(self, cost: Floats, degree: int) -> Bools:
+        """The arcs at the depot, and those among the cheapest few out of or into their node."""
+        dense = np.full((self.size, self.size), np.inf)
+        dense[self.tail[self.inner], self.head[self.inner]] = cost[self.inner]
+        chosen = np.zeros(dense.shape, dtype=bool)
+        for axis in (0, 1):
+            # Ranking a node's arcs in, each is credited with the best way to reach its tail.
+            best = dense.min(axis=axis)
+            values = dense + np.expand_dims(np.where(np.isfinite(best), best, 0.0), 1 - axis)
+            ranked = np.argsort(values, axis=axis).take(range(min(degree, self.size)), axis=axis)
+            np.put_along_axis(chosen, ranked, True, axis=axis)
+        return chosen[self.tail, self.head] | ~self.inner
+
     def _tightened(self, resource: Resource) -> Resource:
         """Take the depot's level out of it, and narrow each arc's limits to its nodes' windows."""
         latest, step, earliest = (np.clip(values, -FAR, FAR) for values in resource)

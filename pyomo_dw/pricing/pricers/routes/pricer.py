@@ -25,8 +25,9 @@ if TYPE_CHECKING:  # these load numba
     from pyomo_dw.pricing.pricers.routes.labelling import Labeller, Search
     from pyomo_dw.pricing.pricers.routes.points import Points
 
-_MAX_COLUMNS = 60
+_MAX_COLUMNS = 100
 _BOUND_BUDGET = 0.03  # work for an exact search, where there are improving routes already
+_BOUND_SHARE, _ROUND = 0.4, 4e-3  # of the other work goes into those; that of a round elsewhere
 _FIXING_BUDGET = 0.5
 _LISTING_BUDGET, _LISTING_LABELS = 1e-5, 10  # per route that may be listed
 _FEW_LABELS = 30_000  # allowed beside those, as they take only milliseconds
@@ -51,6 +52,7 @@ class RoutePricer:
         self.uses_dominance = route.uses_links  # its bounds then rest on the linking rows
         self._is_binary = ~route.definitions.is_defined
         self._is_binary[route.levels] = False
+        self._credit = _BOUND_BUDGET  # work that may yet go into bounds which are not needed
         self._cuts: dict[bytes, tuple[Cut, Floats | None]] = {}
 
     @cached_property
@@ -73,11 +75,16 @@ class RoutePricer:
         idle, at_home = self._idle(request, clock)
         search = self._search(request, min(known, at_home), clock)
         search.guess()
+        self._credit += _BOUND_SHARE * (search.work + _ROUND)
         points = self._checked(search.routes()[:_MAX_COLUMNS], request, clock)
         if request.exact:
             improves = len(points) and math.isfinite(known) and search.best < known - request.gap
-            guessed = search.best
-            search.prove(request.gap, search.work + _BOUND_BUDGET if improves else request.effort)
+            guessed, guessing = search.best, search.work
+            if not improves:
+                search.prove(request.gap, request.effort)
+            elif self._credit > 0:
+                search.prove(request.gap, min(guessing + _BOUND_BUDGET, request.effort))
+                self._credit -= search.work - guessing
             if search.best < guessed:
                 points = self._checked(search.routes()[:_MAX_COLUMNS], request, clock)
         points += idle if at_home < known else []
@@ -102,7 +109,9 @@ class RoutePricer:
             return None
         at_home = self._idle(request, clock)[1]
         best = min(_costs(request.known, request).min(initial=math.inf), at_home)
-        threshold = best + 1.01 * request.gap + _ROUNDING if request.gap > 0 else math.inf
+        threshold = best + 1.01 * request.gap + _ROUNDING
+        if not math.isfinite(threshold):
+            return None
         through = self._search(request, threshold, clock).arc_bounds(threshold, _FIXING_BUDGET)
         if through is None:
             return None
