@@ -32,6 +32,7 @@ from pyomo_dw.search.result import Listener, Result, Status
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.search.starts import add_columns, complete_start
 from pyomo_dw.search.tree import branch_and_price
+from pyomo_dw.search.trial import winner
 from pyomo_dw.structure.split import MASTER, Split, single_block
 from pyomo_dw.threads import Pool
 
@@ -231,6 +232,8 @@ class _Run:
         clock.note = progress.note
         with self._timed("detection"):
             split = self._split(clock)
+            if split is not None:
+                split = winner(method, split, self._own_split, progress, self._settings, clock)
         own = None if split is None else presolved_split(self._presolved, split)
         if own is not None and not own.split.n_blocks and self._method != "auto":
             raise _NoBlockLeft(split)
@@ -249,6 +252,9 @@ class _Run:
             if memory is not None:
                 context.on_record = lambda: memory.keep_up(context)
             return _DECOMPOSITIONS[method](context)
+
+    def _own_split(self, split: Split) -> Split:
+        return presolved_split(self._presolved, split).split
 
     def _split(self, clock: Clock) -> Split | None:
         problem = self._problem
