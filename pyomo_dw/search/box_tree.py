@@ -12,10 +12,13 @@ import numpy as np
 
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.search.context import Context
+from pyomo_dw.search.progress import ROUNDING
 from pyomo_dw.search.result import Status
 
 _SLICE = 0.05  # work between reports
 _SHARE = 1.0  # its work per unit of the LP tree's, once the two take turns
+_OPEN_BYTES = 5e8  # for the heap
+_PLUNGE = 0.6  # of the way from the best bound to the cutoff: how far a plunge may stray
 _PRIOR = 0.1  # observations that the mean pseudocost counts for in each
 
 
@@ -64,13 +67,14 @@ class Pseudocosts:
 class BoxTree:
     """Subclasses bound the boxes. `start` and `take_turn` return None if the LP tree is to work."""
 
-    def __init__(self, context: Context, sizes: Floats, most_open: float = math.inf) -> None:
+    def __init__(self, context: Context, sizes: Floats, plunges: bool = False) -> None:
         self.context, self.progress = context, context.progress
         self.pseudocosts = Pseudocosts(sizes)
         self.branched = 0  # its nodes, the root aside
         self._heap: list[tuple[float, int, Box]] = []
-        self._stack: list[Box] = []  # searched depth first, once the heap is full
-        self._order, self._most_open = itertools.count(), most_open
+        self._stack: list[Box] = []  # goes first: a plunge, or all once the heap is full
+        self._order, self._plunges = itertools.count(), plunges
+        self._most_open = _OPEN_BYTES / (16 * len(sizes) + 500)
         self._closed = math.inf  # the least bound of a box that was dropped
         self._reported = self._others = 0.0
         self._is_abandoned = False
@@ -155,6 +159,10 @@ class BoxTree:
     def drop(self, bound: float) -> None:
         self._closed = min(self._closed, bound)
 
+    def is_lost(self, bound: float) -> bool:
+        """Whether a bound reaches the cutoff, as far as the LP solver's tolerances can tell."""
+        return bound + 0.1 * ROUNDING * (1.0 + abs(bound)) >= self.progress.cutoff()
+
     def observe(self, box: Box) -> None:
         """Learn from the bound that the box has reached."""
         if box.branch is not None:
@@ -175,5 +183,10 @@ class BoxTree:
     def split(self, box: Box, candidates: Ints, x: Floats) -> None:
         scores = self.pseudocosts.scores(candidates, x[candidates] % 1.0)
         variable = int(candidates[np.argmax(scores)])
-        for child in self.children(box, variable, float(x[variable])):
-            self.push(child)
+        down, up = self.children(box, variable, float(x[variable]))
+        self.push(down)
+        least = self.bound()
+        if self._plunges and box.bound - least <= _PLUNGE * (self.progress.cutoff() - least):
+            self._stack.append(up)  # its LP is warm
+        else:
+            self.push(up)

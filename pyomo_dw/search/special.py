@@ -9,6 +9,7 @@ from pyomo_dw.search.benders.search import benders
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.lagrangian_tree.entry import lagrangian_tree
 from pyomo_dw.search.result import Status
+from pyomo_dw.search.volume.entry import setup_tree
 
 
 class SpecialSearch(Protocol):
@@ -26,7 +27,11 @@ class SpecialSearch(Protocol):
 
 
 # Each returns None for a model that is not of its kind. The first to apply runs.
-_SEARCHES: tuple[Callable[[Context], SpecialSearch | None], ...] = (benders, lagrangian_tree)
+_SEARCHES: tuple[Callable[[Context], SpecialSearch | None], ...] = (
+    benders,
+    lagrangian_tree,
+    setup_tree,
+)
 
 
 def special_search(context: Context) -> SpecialSearch | None:

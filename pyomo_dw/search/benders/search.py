@@ -13,7 +13,6 @@ from pyomo_dw.search.benders.master import Estimate
 from pyomo_dw.search.benders.stages import Stages, two_stages
 from pyomo_dw.search.box_tree import Abandoned, Box, BoxTree
 from pyomo_dw.search.context import Context
-from pyomo_dw.search.progress import ROUNDING
 
 _WHOLE = 1e-6
 _ROOT_ROUNDS, _IDLE_ROUNDS = 300, 3
@@ -106,13 +105,10 @@ class Benders(BoxTree):
             self.push(box)
         elif box.bound < self.progress.cutoff() and len(leaks):
             self.split(box, leaks, estimate.x)
-        elif box.bound >= self.progress.cutoff() or self._is_near(box.bound):
+        elif self.is_lost(box.bound):
             self.drop(box.bound)
         else:
             raise Abandoned
-
-    def _is_near(self, bound: float) -> bool:
-        return self.progress.cutoff() - bound <= 0.5 * ROUNDING * (1.0 + abs(bound))
 
     def _estimate(self, box: Box) -> Estimate | None:
         estimate = self._cuts.master.solve(box.lower, box.upper, self.progress.cutoff())
