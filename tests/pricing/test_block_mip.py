@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.sparse import csr_array
+from scipy.sparse import block_diag, csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Problem
-from pyomo_dw.pricing.pricers.general.block_tree import TreePricer
+from pyomo_dw.pricing.pricers.general.block_tree import TreePricer, tree_pricer
+from pyomo_dw.pricing.pricers.general.components import ComponentPricer, fall_apart
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer, with_pairs
 from pyomo_dw.pricing.pricers.general.mip.solver import BlockMip
 from pyomo_dw.pricing.pricers.general.small_blocks import SmallBlocks
@@ -169,6 +170,53 @@ def test_pricer_respects_pairs(seed):
     for pairs in (((), ()), (((0, 1),), ((1, 2), (3, 4))), ((), ((0, 1),))):
         priced = pricer.price(Request(block.cost, block.lower, block.upper, *pairs), Clock())
         assert priced.bound == pytest.approx(oracle(with_pairs(block, *pairs)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_conditional_optima_are_bounds_and_fix_variables(seed):
+    block = fixed_charge_block(np.random.default_rng(seed))
+    pricer, request = TreePricer(block, NoFallback()), Request(block.cost, block.lower, block.upper)
+    priced = pricer.price(request, Clock())
+    found = pricer.conditional_optima(replace(request, known=priced.points, gap=50.0), Clock())
+    for value, optima in enumerate(found):
+        for j in range(5):
+            lower, upper = block.lower.copy(), block.upper.copy()
+            lower[j] = upper[j] = value
+            assert optima[j] <= oracle(replace(block, lower=lower, upper=upper)) + 1e-6
+    assert np.max(found) > priced.bound
+    assert pricer.price(request, Clock()).bound == pytest.approx(priced.bound)
+
+
+def regions_block(rng, count=3):
+    """Independent regions, in each of which one switch lets one more plant open."""
+    regions = [fixed_charge_block(rng, plants=7, customers=4) for _ in range(count)]
+    cost, low, high, lower, upper, integer = (
+        np.concatenate([getattr(region, name) for region in regions])
+        for name in ("cost", "row_lower", "row_upper", "lower", "upper", "integer")
+    )
+    limits = np.kron(np.eye(count), regions[0].integer)
+    matrix = np.r_[block_diag([region.matrix for region in regions]).toarray(), limits]
+    switch = np.r_[np.zeros(len(low)), -np.ones(count)]
+    sides = np.r_[low, np.full(count, -INF)], np.r_[high, np.full(count, 2.0)]
+    columns = np.r_[lower, 0.0], np.r_[upper, 1.0], np.r_[integer, True]
+    return Problem(np.r_[cost, 3.0], csr_array(np.c_[matrix, switch]), *sides, *columns)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_block_that_falls_apart_is_priced_by_components(seed):
+    rng = np.random.default_rng(seed)
+    block = regions_block(rng)
+    parts = fall_apart(block)
+    assert len(parts.cols) == 3 and parts.switches.tolist() == [block.n_cols - 1]
+    apart = ComponentPricer(block, parts, lambda p: TreePricer(p, NoFallback()), NoFallback())
+    for problem in (block, posed(rng, block)):
+        request, optimum = Request(problem.cost, problem.lower, problem.upper), oracle(problem)
+        for pricer in (apart, tree_pricer(block, NoFallback())):
+            priced = pricer.price(request, Clock())
+            assert priced.bound == pytest.approx(optimum)
+            assert all(problem.is_feasible(x) for x in priced.points)
+            assert min(map(problem.cost.dot, priced.points), default=INF) == pytest.approx(optimum)
+    assert fall_apart(fixed_charge_block(rng, plants=14)) is None
 
 
 def test_an_unbounded_block_goes_to_highs_for_its_ray():

@@ -17,7 +17,8 @@ import numpy as np
 
 from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.model.problem import Floats, Problem
-from pyomo_dw.pricing.pricers.general.milp import with_pairs
+from pyomo_dw.pricing.pricers.general.components import ComponentPricer, fall_apart
+from pyomo_dw.pricing.pricers.general.milp import HighsPricer, with_pairs
 from pyomo_dw.pricing.pricers.general.mip.solver import MOST_ROWS, BlockMip, Solved
 from pyomo_dw.pricing.pricers.general.piecewise.ordered_sets import OrderedSets, recover
 from pyomo_dw.pricing.protocol import Priced, Pricer, Request
@@ -25,7 +26,12 @@ from pyomo_dw.structure.region import Pair
 
 _FIRST_BUDGET = 1.0  # work, until HiGHS has shown what it needs
 _FIRST_BUDGET_WITH_SETS = 30.0  # if they stand for most of the integers
-_LEAST_BUDGET = 0.02
+_BUDGET_PER_PART = 5e-4  # for a block that falls apart: about what each part costs then
+_MOST_ROWS = 700  # without sets; by then the sparse factors of HiGHS are the quicker
+_FIRST_TRIAL = 3.0  # work after which HiGHS gets one call, in case it is quicker
+_WORTH_A_TRIAL = 0.03  # work of a call; HiGHS hardly ever needs less
+_PROBING = 3.0  # times the work of a call, for conditional optima
+_PROBED_UP_TO, _PROBED_COLUMNS = 0.05, 300  # the work of a call, and the size of a block
 _PATIENCE = 1.5  # times the work that HiGHS last needed
 _LONGEST_REST = 63  # calls without something that has failed again and again
 _HEURISTIC_SHARE = 0.1  # of an exact call's work, for one that need not be exact
@@ -49,19 +55,35 @@ class _Backoff:
 
 
 def tree_pricer(block: Problem, fallback: Pricer) -> Pricer:
-    """The tree on the block's sets, or on its variables, or else the fallback itself."""
-    plain = TreePricer(block, fallback) if block.n_rows <= MOST_ROWS else fallback
+    """The tree on the block's sets, or on its variables, or by components, or else the fallback."""
+    parts = fall_apart(block)
+    if parts is None:
+        return _whole(block, fallback, _FIRST_BUDGET)
+    apart = ComponentPricer(block, parts, _for_component, fallback)
+    return _whole(block, apart, _BUDGET_PER_PART * len(parts.cols) * 2 ** len(parts.switches))
+
+
+def _for_component(part: Problem) -> Pricer:
+    return _whole(part, HighsPricer(part), _FIRST_BUDGET)
+
+
+def _whole(block: Problem, fallback: Pricer, budget: float) -> Pricer:
+    pricer = TreePricer(block, fallback, budget) if block.n_rows <= _MOST_ROWS else fallback
     sets = recover(block)
-    fits = sets is not None and sets.problem.n_rows <= MOST_ROWS
-    return SetPricer(block, sets, plain) if sets is not None and fits else plain
+    if sets is None or sets.problem.n_rows > MOST_ROWS:
+        return pricer
+    if len(sets.bits) >= sets.problem.integer.sum() and budget == _FIRST_BUDGET:
+        budget = _FIRST_BUDGET_WITH_SETS
+    return SetPricer(block, sets, pricer, budget)
 
 
 class TreePricer:
     name = "branch-and-bound"
 
-    def __init__(self, block: Problem, fallback: Pricer) -> None:
+    def __init__(self, block: Problem, fallback: Pricer, budget: float = _FIRST_BUDGET) -> None:
         self._block, self._fallback = block, fallback
-        self._budget, self._exact_work = _FIRST_BUDGET, 0.0
+        self._budget, self._exact_work = budget, 0.0
+        self._until_trial = _FIRST_TRIAL  # work before the fallback gets a call, to compare
         self._tree, self._cutting = _Backoff(), _Backoff()
         self._mip: BlockMip | None = None
         self._pairs: tuple[tuple[Pair, ...], tuple[Pair, ...]] = ((), ())
@@ -72,6 +94,8 @@ class TreePricer:
     def price(self, request: Request, clock: Clock) -> Priced:
         if not self._takes(request) or self._tree.waits(request.exact):
             return self._fallback.price(request, clock)
+        if request.exact and not request.relaxed and self._until_trial < 0.0:
+            return self._hand_over(request, Priced(), self._exact_work, clock)
         try:
             if request.relaxed:
                 return self._relax(request, clock) if request.exact else Priced()
@@ -88,10 +112,23 @@ class TreePricer:
         self._spent += solved.work
         if is_sound and solved.is_done:
             self._tree.note(failed=False)
-            self._exact_work, self._spent = solved.work, 0.0
+            self._exact_work, self._spent = self._spent, 0.0
+            self._until_trial -= self._exact_work * (self._exact_work > _WORTH_A_TRIAL)
             return priced
         is_capped = is_sound and request.effort <= solved.work and self._spent < self._budget
-        return priced if is_capped and self._best else self._hand_over(request, priced, clock)
+        if is_capped and self._best:
+            return priced
+        is_slow = is_sound and self._spent >= self._budget
+        return self._hand_over(request, priced, self._spent if is_slow else math.inf, clock)
+
+    def conditional_optima(self, request: Request, clock: Clock) -> tuple[Floats, Floats] | None:
+        """From a short search with each binary at the value that the best known point avoids."""
+        is_cheap = 0.0 < self._exact_work < _PROBED_UP_TO and not self._tree.left > 0
+        if not (is_cheap and len(request.known)) or self._block.n_cols > _PROBED_COLUMNS:
+            return None
+        mip, best, self._request = self._solver(request), request.known[0], None
+        cutoff = float((request.cost * best).sum()) + request.gap
+        return mip.probe(*_problem_of(request), best, cutoff, _PROBING * self._exact_work, clock)
 
     def _takes(self, request: Request) -> bool:
         return self._block.n_rows <= MOST_ROWS
@@ -124,8 +161,8 @@ class TreePricer:
 
     def _search(self, request: Request, clock: Clock) -> Solved:
         mip, last, self._request = self._solver(request), self._request, None
-        resumes = last is not None and all(map(np.array_equal, *map(_problem_of, (last, request))))
-        known = [*request.known[:1], *(self._best if resumes else ())]
+        is_same = last is not None and all(map(np.array_equal, *map(_problem_of, (last, request))))
+        known = [*request.known[:1], *(self._best if is_same else ())]
         self._best = sorted(known, key=lambda x: float((request.cost * x).sum()))[:1]
         start = self._start(self._best[0]) if self._best else None
         budget = self._budget - self._spent
@@ -133,7 +170,7 @@ class TreePricer:
             budget = self._heuristic_budget()
         elif self._best:
             budget = min(budget, request.effort)
-        if resumes:
+        if is_same and last is not None and last.exact:
             return mip.resume(clock, gap=request.gap, budget=budget, start=start)
         return self._begin(mip, request, budget, start, clock)
 
@@ -163,11 +200,14 @@ class TreePricer:
         bound = max(first.bound, then.bound)
         return Solved(bound, then.is_done, first.work + then.work, then.points + first.points)
 
-    def _hand_over(self, request: Request, tree: Priced, clock: Clock) -> Priced:
+    def _hand_over(self, request: Request, tree: Priced, rival: float, clock: Clock) -> Priced:
+        """Ask the fallback, and leave it the next calls too if it takes less work than `rival`."""
         known = sorted([*tree.points, *request.known], key=lambda x: float(request.cost @ x))
         priced = self._fallback.price(replace(request, known=known), clock)
-        self._budget, self._spent = max(_PATIENCE * priced.work, _LEAST_BUDGET), 0.0
-        self._tree.note(failed=True)
+        is_capped = priced.work >= request.effort
+        needed = max(priced.work, 2 * self._budget if is_capped else 0.0)
+        self._budget, self._spent, self._until_trial = _PATIENCE * needed, 0.0, math.inf
+        self._tree.note(failed=needed < rival)
         bound = -math.inf if priced.rays else max(priced.bound, tree.bound)
         return Priced(bound, priced.points + tree.points, priced.rays, priced.work + tree.work)
 
@@ -177,11 +217,15 @@ class SetPricer(TreePricer):
 
     name = "branch-and-bound on ordered sets"
 
-    def __init__(self, block: Problem, sets: OrderedSets, fallback: Pricer) -> None:
-        super().__init__(block, fallback)
+    def __init__(
+        self, block: Problem, sets: OrderedSets, fallback: Pricer, budget: float = _FIRST_BUDGET
+    ) -> None:
+        super().__init__(block, fallback, budget)
         self._sets = sets
-        if len(sets.bits) >= sets.problem.integer.sum():
-            self._budget = _FIRST_BUDGET_WITH_SETS
+        self._until_trial = math.inf  # HiGHS can take minutes over an encoding
+
+    def conditional_optima(self, request: Request, clock: Clock) -> None:
+        """Bits are not among the variables of this search."""
 
     def _takes(self, request: Request) -> bool:
         return not (request.together or request.apart) and self._sets.can_price(request.cost)

@@ -16,11 +16,14 @@ from pyomo_dw.pricing.protocol import Priced, Request
 from pyomo_dw.structure.region import Pair
 
 _CONFIGURATIONS = 3  # known integer assignments that one heuristic call re-optimises
+_NODE_WORK, _LEAST_NODES = 5e-4, 50  # until measured; and the fewest that a search is allowed
 _ENDLESS_NODES = 3_000  # a search over unbounded integers may never end; its bound so far will do
 
 
 class HighsPricer:
     """Keeps its HiGHS models between calls; only costs and bounds change."""
+
+    name = "HiGHS"
 
     def __init__(self, problem: Problem) -> None:
         self._block = problem
@@ -29,6 +32,9 @@ class HighsPricer:
         self._pairs: tuple[tuple[Pair, ...], tuple[Pair, ...]] = ((), ())
         self._problem = problem  # with a row for each of the pairs
         self._work = 0.0
+        is_endless = np.isinf(problem.upper - problem.lower)[self._integers].any()
+        self._most_nodes = _ENDLESS_NODES if is_endless else 2**31 - 1
+        self._node_work = _NODE_WORK
 
     @cached_property
     def _lp(self) -> Solver:
@@ -36,10 +42,7 @@ class HighsPricer:
 
     @cached_property
     def _mip(self) -> Solver:
-        mip = Solver(self._problem, mip_rel_gap=0.0, mip_improving_solution_save=True, **LEAN_MIP)
-        if np.isinf(self._block.upper - self._block.lower)[self._integers].any():
-            mip.set(mip_max_nodes=_ENDLESS_NODES)
-        return mip
+        return Solver(self._problem, mip_rel_gap=0.0, mip_improving_solution_save=True, **LEAN_MIP)
 
     def price(self, request: Request, clock: Clock) -> Priced:
         self._work = 0.0
@@ -91,7 +94,16 @@ class HighsPricer:
         return self._branch(request, bound, clock)
 
     def _branch(self, request: Request, lp_bound: float, clock: Clock) -> Priced:
+        # HiGHS can only count nodes. It is not stopped while there is no point to return.
+        wanted = request.effort / self._node_work if len(request.known) else math.inf
+        most = int(min(max(wanted, _LEAST_NODES), self._most_nodes))
+        self._mip.set(mip_max_nodes=most)
         outcome = self._run(self._mip, request, clock)
+        nodes = self._mip.info("mip_node_count")
+        if nodes >= _LEAST_NODES:
+            self._node_work = self._mip.work / nodes
+        if outcome is Outcome.LIMIT and most < self._most_nodes:
+            self._work = max(self._work, request.effort)
         bound = max(lp_bound, self._mip.bound(outcome))
         best = self._mip.values()
         improving = [np.array(s.col_value) for s in self._mip.api.getSavedMipSolutions()]

@@ -9,15 +9,15 @@ from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.batch import Answers
 from pyomo_dw.pricing.pricers.general.mip.solver import BlockMip, solve_all
-from pyomo_dw.pricing.pricers.general.piecewise.ordered_sets import recover
 from pyomo_dw.pricing.pricers.recourse.pricer import first_stage
 from pyomo_dw.pricing.protocol import Block
 from pyomo_dw.structure.region import Layout, Region, ranges
 
 _SMALL = 600  # nonzeros of a block
+_TINY = 150  # nonzeros up to which not even a table of recourse costs is quicker
 _MANY = 8  # blocks
 # Work for one block. One that needs more gains from what its own pricer has: threads, a known
-# point to start from, and a gap.
+# point to start from, a gap, cuts and ordered sets.
 _BUDGET = 2e-3
 _LONGEST_REST = 63  # calls that a block sits out after it has needed more again and again
 
@@ -27,7 +27,7 @@ class SmallBlocks:
 
     def __init__(self, blocks: list[Block], layout: Layout, clock: Clock, wanted: Ints) -> None:
         groups = [g for g in wanted.tolist() if _is_small(blocks[g])]
-        groups = [g for g in groups if len(groups) >= _MANY and _is_plain(blocks[g])]
+        groups = [g for g in groups if len(groups) >= _MANY and not _has_recourse(blocks[g])]
         self.covers = np.isin(np.arange(len(blocks)), groups)
         self._mips = {}
         for group in groups:
@@ -59,9 +59,8 @@ def _is_small(block: Block) -> bool:
     return block.problem.matrix.nnz <= _SMALL and bool(block.problem.integer.any())
 
 
-def _is_plain(block: Block) -> bool:
-    """Whether its own pricer has no better way than branching on the variables."""
-    return first_stage(block) is None and recover(block.problem) is None
+def _has_recourse(block: Block) -> bool:
+    return block.problem.matrix.nnz > _TINY and first_stage(block) is not None
 
 
 def _columns(x: Floats, layout: Layout, parts: Ints, width: int) -> csr_array:

@@ -3,7 +3,7 @@
 The row to round is a row of the tableau, which gives Gomory's cut, or a sum of rows along a path,
 which gives flow covers and the (l, S) inequalities of lot sizing. See Marchand and Wolsey,
 "Aggregation and mixed integer rounding to solve MIPs". Either is summed afresh from the rows
-themselves, so an inaccurate inverse makes a cut weaker, not wrong.
+themselves, so an inaccurate inverse makes a cut weaker and never wrong.
 """
 
 from __future__ import annotations

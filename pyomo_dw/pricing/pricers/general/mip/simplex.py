@@ -25,6 +25,7 @@ _RESIDUAL = 1e-11  # of a row: a smaller one is not worth correcting
 _DRIFT = 1e-7  # the relative error at which the inverse is computed afresh
 _MOST_PIVOTS = 400  # between two inversions, beside four per row
 _PASSES = 12  # of correcting and iterating, before the LP is left unfinished
+_MOST_STEPS = 400_000_000  # for one LP, since nothing interrupts it
 _STALL = 40  # pivots without progress, after which the costs are perturbed
 _PERTURBATION = 1e-7
 
@@ -32,7 +33,8 @@ _PERTURBATION = 1e-7
 @routine
 def solve(lp: Lp, cutoff: float) -> tuple[float, bool]:
     """A proved bound, and whether `lp.x` is optimal. It stops once the bound reaches `cutoff`."""
-    counts, proved = lp.counts, -math.inf
+    counts = lp.counts
+    counts.last_step = counts.steps + _MOST_STEPS
     for attempt in range(_PASSES):
         if counts.pivots > _MOST_PIVOTS + 4 * len(lp.head) or counts.error > _DRIFT:
             reinvert(lp)
@@ -40,12 +42,13 @@ def solve(lp: Lp, cutoff: float) -> tuple[float, bool]:
         bound, value = _correct_primal(lp)
         if attempt == 0:
             counts.error = 0.0  # new costs are no fault of the inverse
-        proved = max(proved, bound)
-        if proved >= cutoff:
+        if bound >= cutoff:
             return bound, False
         if _leaving(lp) < 0:
             if counts.error <= _DRIFT:
                 return bound, True
+        elif counts.steps > counts.last_step:
+            break
         elif _iterate(lp, value, cutoff if value < cutoff else math.inf):
             return math.inf, False
     return -math.inf, False
@@ -150,7 +153,7 @@ def _iterate(lp: Lp, objective: float, cutoff: float) -> bool:
     x, counts, stalled = lp.x, lp.counts, 0
     for _ in range(_MOST_PIVOTS + 4 * len(lp.head)):
         r = _leaving(lp)
-        if r < 0 or objective >= cutoff:
+        if r < 0 or objective >= cutoff or counts.steps > counts.last_step:
             break
         p = lp.head[r]
         target = lp.lower[p] if x[p] < lp.lower[p] else lp.upper[p]

@@ -13,7 +13,7 @@ from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.pricers.general.mip import state
 from pyomo_dw.pricing.pricers.general.mip.cuts import Cuts
 
-MOST_ROWS = 1_200  # beyond them a dense inverse is too slow and too large
+MOST_ROWS = 1_500  # beyond them a dense inverse is too slow and too large
 STEP = 1.3e-9  # seconds
 
 _CALL = 2e-5  # seconds of Python around a search
@@ -175,6 +175,28 @@ class BlockMip:
         self._tree.counts["best"] = self._start_from(start, self._tree.counts["best"])
         return self._search(state.RESUME, self._cost, self._cost, gap, budget, clock)
 
+    def probe(
+        self,
+        cost: Floats,
+        lower: Floats,
+        upper: Floats,
+        point: Floats,
+        cutoff: float,
+        budget: float,
+        clock: Clock,
+    ) -> tuple[Floats, Floats]:
+        """Per free binary: bounds at zero and at one, -inf for the value that `point` has."""
+        free, n = np.flatnonzero(self.problem.integer & (lower == 0) & (upper == 1)), len(cost)
+        optima, values = np.full((2, n), -math.inf), (point[free] < 0.5).astype(int)
+        if len(free):
+            bounds, jobs = np.repeat([[lower], [upper]], len(free), axis=1), np.arange(len(free))
+            bounds[:, jobs, free], self._tree.counts["cutoff"] = values, cutoff
+            starts, each = np.column_stack([0 * jobs, n * jobs]), budget / len(free)
+            lower, upper = bounds.reshape(2, -1)
+            solved = solve_all([self] * len(free), starts, cost, lower, upper, each, clock)
+            optima[values, free] = solved[0]
+        return optima[0], optima[1]
+
     def _start_from(self, start: Floats | None, best: float) -> float:
         value = math.inf if start is None else float((self._cost * start).sum())
         if start is not None and value < best:
@@ -237,14 +259,14 @@ def solve_all(
     budget: float,
     clock: Clock,
 ) -> tuple[Floats, Bools, Floats, Floats]:
-    """Solve blocks that are used in no other way in one call, with at most `budget` work for each.
+    """Solve many blocks in one call, each below its latest cutoff and for at most `budget` work.
 
     A row of `starts` says where a block's costs begin, and where its bounds do. Returns per block
     the bound, whether it is done and its work; and the optimal points, in the places of the bounds.
     """
     jobs = np.empty((len(mips), 3), dtype=np.int64)
     jobs[:, 0], jobs[:, 1:] = [mip._state.address for mip in mips], starts
-    steps = int(budget / STEP)
+    steps = max(int(budget / STEP), 1)
     results, x = _run(mips[0], jobs, cost, lower, upper, state.SOLVE, 0.0, steps, clock)
     return results[:, 0], results[:, 1] > 0, STEP * results[:, 3], x
 

@@ -31,6 +31,7 @@ _FIRST_NODES = 64
 _LP_COUNTS = np.dtype(
     [
         ("steps", np.int64),  # about a nanosecond each
+        ("last_step", np.int64),  # after which an LP is left unfinished
         ("pivots", np.int64),  # since the inverse was last computed afresh
         ("reach", float),  # the ratio up to which the next ratio test looks first
         ("dual_tolerance", float),

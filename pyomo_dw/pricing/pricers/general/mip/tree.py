@@ -1,7 +1,7 @@
 """Kernels: branch-and-bound, best bound first with plunging. Python calls only `run`.
 
-The cache on disk notices changes to this file only. After a change to a routine that is called
-from here, touch it.
+The cache on disk notices changes to this file only. So touch it after any change to a routine
+that is called from here, and `rounding.py` too after one to `state.py`.
 """
 
 from __future__ import annotations
