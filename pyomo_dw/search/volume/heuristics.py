@@ -27,9 +27,10 @@ def round_up(context: Context, relaxation: Relaxation, lp: CoreLp, point: Point)
     if point.value + extra >= progress.objective:
         return
     x = lp.solution(point, opened)
-    if not progress.offer(x, context.method) and np.abs(opened - point.opened).max() <= WHOLE:
-        if (x := Completion(progress.problem).complete(x, context.run)) is not None:
-            progress.offer(x, context.method)
+    if progress.offer(x, context.method) or np.abs(opened - point.opened).max() > WHOLE:
+        return
+    if (mended := Completion(progress.problem).complete(x, context.run)) is not None:
+        progress.offer(mended, context.method)
 
 
 def dive(context: Context, relaxation: Relaxation, lp: CoreLp, box: Box) -> None:

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.pricers.general.mip.state import INDEX, Sparse
+from pyomo_dw.pricing.pricers.setups.recognition import read_knapsacks
 from pyomo_dw.search.volume.design import Design, Flows, Links
 from pyomo_dw.structure.split import MASTER, SHARED, Split
 
@@ -18,21 +19,18 @@ def recognise(problem: Problem, split: Split) -> Design | None:
     integer, own = problem.integer, split.col_block == MASTER
     if problem.nonlinear is not None or (split.col_block == SHARED).any() or not integer.any():
         return None
-    if (~integer).sum() < _FLOWS_PER_SETUP * integer.sum() or problem.lower[~integer].any():
+    if (~integer).sum() < _FLOWS_PER_SETUP * integer.sum():
         return None
     arc = np.where(own, split.n_blocks + np.cumsum(own) - 1, split.col_block)
     setups, n_arcs = np.flatnonzero(integer), split.n_blocks + own.sum()
     if np.bincount(arc[setups]).max() > 1:
         return None
+    fits, size, weight = read_knapsacks(problem, split.row_block, arc)
+    if not fits.all():
+        return None
     setup_cols, lower, upper = np.full(n_arcs, -1), np.ones(n_arcs), np.ones(n_arcs)
     setup_cols[arc[setups]] = setups
-    lower[arc[setups]] = np.ceil(problem.lower[setups] - 1e-9)
-    upper[arc[setups]] = np.floor(problem.upper[setups] + 1e-9)
-    if lower.min() < 0 or upper.max() > 1 or (lower > upper).any() or problem.upper.min() < 0:
-        return None
-    if (knapsacks := _knapsacks(problem, split.row_block, lower[arc] == 1)) is None:
-        return None
-    size, weight = knapsacks
+    lower[arc[setups]], upper[arc[setups]] = problem.lower[setups], problem.upper[setups]
     linking = csc_array(problem.matrix[split.linking_rows])
     if (counts := np.diff(linking.indptr))[~integer].max() > 2:
         return None
@@ -55,38 +53,6 @@ def recognise(problem: Problem, split: Split) -> Design | None:
     return Design(
         flows, links, setup_cols, cols, arc[cols], size, slacks, linking[:, slacks], lower, upper
     )
-
-
-def _knapsacks(problem: Problem, row_block: Ints, is_open: Bools) -> tuple[Floats, Floats] | None:
-    """Per column: the most it can be, and the share of the capacity that a unit takes.
-
-    Each row must be `flows <= side + capacity * set-up`; one per block may have several flows.
-    """
-    rows = np.flatnonzero(row_block >= 0)
-    matrix, m = problem.matrix[rows], len(rows)
-    row, col = np.repeat(np.arange(m), np.diff(matrix.indptr)), matrix.indices
-    is_flow = ~problem.integer[col]
-    count = np.bincount(row, is_flow, m)
-    sign = np.sign(np.bincount(row, np.sign(matrix.data) * is_flow, m))
-    values = matrix.data * sign[row]
-    closed = np.where(sign > 0, problem.row_upper[rows], -problem.row_lower[rows])
-    floor = np.where(sign > 0, problem.row_lower[rows], -problem.row_upper[rows])
-    gate = np.bincount(row, values * ~is_flow, m)
-    capacity = closed - gate
-    if not sign.all() or (values[is_flow] <= 0).any() or (floor > np.minimum(gate, 0.0)).any():
-        return None
-    if (np.minimum(closed, capacity) < 0).any():
-        return None
-    is_knapsack = (count > 1) & (capacity > 0) & np.isfinite(capacity)
-    row, col, values = row[is_flow], col[is_flow], values[is_flow]
-    is_shut = is_open | problem.integer | (problem.upper == 0)
-    is_shut[col[closed[row] == 0]] = True
-    if not is_shut.all() or np.bincount(row_block[rows[is_knapsack]]).max(initial=0) > 1:
-        return None
-    size, weight, packed = problem.upper.copy(), np.zeros(problem.n_cols), is_knapsack[row]
-    np.minimum.at(size, col, capacity[row] / values)
-    weight[col[packed]] = values[packed] / capacity[row[packed]]
-    return size, weight
 
 
 def _without_cycles(problem: Problem, rows: Ints, linking: csc_array) -> Floats:
