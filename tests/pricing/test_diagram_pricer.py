@@ -6,6 +6,7 @@ import pytest
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.pricing.pricers.diagrams import diagram, paths
+from pyomo_dw.pricing.pricers.diagrams.enumeration import Enumeration
 from pyomo_dw.pricing.pricers.diagrams.pricer import Diagrams
 from pyomo_dw.pricing.pricers.diagrams.recognition import recognise
 from pyomo_dw.pricing.protocol import Block
@@ -70,10 +71,10 @@ def build(block):
     return program and diagram.build(program, 1_000_000, Clock())
 
 
-def batch_of(block):
+def batch_of(block, make=Diagrams):
     layout = Layout(np.arange(1), np.ones(1, int), np.r_[0, block.n_cols], np.arange(block.n_cols))
     blocks = [Block(0, block, np.arange(block.n_rows), np.arange(block.n_cols))]
-    return Diagrams(blocks, layout, Clock(), np.arange(1)), Region(layout, block.lower, block.upper)
+    return make(blocks, layout, Clock(), np.arange(1)), Region(layout, block.lower, block.upper)
 
 
 @pytest.fixture(params=["states", "resources"])
@@ -127,6 +128,16 @@ def test_many_kinds_of_shift_against_scip(seed, long_rows):
         x, *others = answers.columns.toarray()
         assert answers.settled.all() and all(map(block.is_feasible, [x, *others]))
         assert [answers.bounds[0], block.cost @ x] == pytest.approx([oracle(block)] * 2)
+
+
+def test_a_list_of_points_agrees_with_the_diagram():
+    block, lists = alone(roster(np.random.default_rng(0), 10)), []
+    for make in (Diagrams, Enumeration):
+        batch, region = batch_of(block, make)
+        arguments = block.cost, region.narrowed([3], 1, 1), np.arange(1), np.array([45.0])
+        lists.append(sorted(batch.points_within(*arguments, 999, Clock())[0].toarray().tolist()))
+        assert batch.points_within(*arguments, 1, Clock()) is None
+    assert lists[0] == lists[1]
 
 
 def test_a_search_cut_short_keeps_a_valid_bound(monkeypatch):

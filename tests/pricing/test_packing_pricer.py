@@ -10,9 +10,10 @@ from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Problem
+from pyomo_dw.pricing.pricers.packing import conflicts
 from pyomo_dw.pricing.pricers.packing.conflicts import conflict_pricer
 from pyomo_dw.pricing.pricers.packing.recognition import recognise
-from pyomo_dw.pricing.protocol import Request, SubsetRow
+from pyomo_dw.pricing.protocol import Priced, Request, SubsetRow
 from tests.support.block_models import oracle
 
 SPELLINGS = ["pairs", "cliques", "big M", "loose big M"]
@@ -145,3 +146,27 @@ def test_sets_of_several_words_against_scip(density, rows):
     priced = conflict_pricer(block, NoFallback()).price(request, Clock())
     assert priced.bound == pytest.approx(oracle(block))
     assert len(priced.points) > 5 and all(map(block.is_feasible, priced.points))
+
+
+@pytest.mark.parametrize("rows", [0, 1, 3])
+def test_a_search_cut_short_keeps_a_valid_bound_or_hands_on(rows, monkeypatch):
+    class Fallback:
+        def price(self, request, clock):
+            return Priced(optimum)
+
+    rng, size = np.random.default_rng(rows), 80
+    knapsacks = [[*rng.uniform(10, 60, size), 400] for _ in range(rows)]
+    edges = conflict_rows(graph(rng, size, 0.1), "pairs")
+    block = block_of(rng, edges + knapsacks, np.ones(size), False)
+    request = Request(-rng.uniform(0, 9, size + 1), block.lower, block.upper)
+    exact = conflict_pricer(block, NoFallback()).price(request, Clock())
+    optimum, best = exact.bound, min(exact.points, key=lambda x: request.cost @ x)
+    for name in ("_QUICK", "_PATIENT", "_LONG"):
+        monkeypatch.setattr(conflicts, name, 1e-6)
+    pricer = conflict_pricer(block, Fallback())
+    short = pricer.price(request, Clock())
+    assert -math.inf < short.bound < optimum and all(map(block.is_feasible, short.points))
+    if not rows:  # the tabu search
+        assert min(request.cost @ x for x in short.points) == pytest.approx(optimum)
+    assert pricer.price(replace(request, known=[best], effort=1e-7), Clock()).bound < optimum
+    assert pricer.price(replace(request, known=[best]), Clock()).bound == optimum

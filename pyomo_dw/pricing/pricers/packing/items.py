@@ -37,7 +37,7 @@ class Merged:
         self.weights = np.array([self.total(row) for row in packing.weights])
 
     def total(self, values: Floats) -> Floats:
-        return np.bincount(self.leader, values, len(values))
+        return np.bincount(self.leader, values, len(values)).astype(float, copy=False)
 
     def bounds(self, request: Request) -> tuple[Floats, Floats]:
         """Those of the leaders, with the block open. The other variables stay at zero."""

@@ -2,12 +2,11 @@
 
 A depth-first search over bit sets. Its bounds are a knapsack table and the LP bound over the items
 still open (Sadykov and Vanderbeck, 2013), and a cover by cliques. Several rows are bounded through
-one surrogate row (Glover, 1965).
+their surrogate row.
 """
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +23,8 @@ _CELL = 4e-10  # seconds per entry of the table
 _MOVE = 3e-9  # seconds per item, for a move of the tabu search
 _LEVELS = 128  # into which a row's room is divided, to drop at once the items that do not fit
 _MOST_DENSE = 1_000_000  # entries of points that are spelled out at once
-_SURROGATE_STEPS = 12
 _RING = 3  # the last improvements of a search that are kept as columns
-_SEED_STEPS = 3000  # for the best set around one item
+_AROUND = 3e-5  # seconds of work for the best set around one item
 _MOST_MISSES = 12  # items in a row without a set, after which the others are presumed alike
 
 
@@ -69,7 +67,7 @@ class Search:
         self._items, self._floor, self._clock = items, floor, clock
         self.best, self.work = floor, 0.0
         self._sets: list[Ints] = []
-        weights, room = _with_lead_row(items)
+        weights, room = _with_lead_row(items, clock)
         self.is_stable_set = not len(room)
         gains = np.maximum(items.profit, 0.0)
         key = -gains if self.is_stable_set else -gains / (weights[0] + 1e-30 * room[0])
@@ -130,6 +128,8 @@ class Search:
 
         profit, rivals, found = self._arrays.profit, self._arrays.rivals, self._found(most)
         size, floor = int(np.count_nonzero(profit > 0)), self._floor + 1e-9
+        if not size or len(self._arrays.penalty):  # it knows nothing of subset rows
+            return
         found.earned[:] = floor
         call(self._clock, walk, profit, rivals, size, int(seconds / (_MOVE * size)), seed, found)
         better = np.flatnonzero(found.earned > floor)
@@ -142,16 +142,16 @@ class Search:
 
         Columns that complement each other save many rounds where the master covers the items.
         """
-        found, misses = self._found(1), 0
+        found, profit, misses = self._found(1), self._arrays.profit, 0
+        seeds = np.argsort(-profit, kind="stable")[: np.count_nonzero(profit > 0)].tolist()
         unused = self._useful & ~self._sets[0]
-        profit = self._arrays.profit
-        for seed in np.argsort(-profit, kind="stable")[: np.count_nonzero(profit > 0)].tolist():
+        for seed in seeds:
             if len(self._sets) >= most or misses == _MOST_MISSES:
                 return
             if unused.item(seed >> 6) >> (seed & 63) & 1:
                 misses += 1
                 for allowed in (unused, self._useful):
-                    if self._explore(allowed, found, seed, self._floor, 0.0, _SEED_STEPS * _STEP)[0]:
+                    if self._explore(allowed, found, seed, self._floor, 0.0, _AROUND)[0]:
                         self._sets.append(found.sets[0].copy())
                         unused, misses = unused & ~found.sets[0], 0
                         break
@@ -220,21 +220,13 @@ def _stack(size: int, words: int, room: Floats, parity: Ints) -> Stack:
     return stack
 
 
-def _with_lead_row(items: Items) -> tuple[Floats, Floats]:
+def _with_lead_row(items: Items, clock: Clock) -> tuple[Floats, Floats]:
     """The rows and their room. Several come after the weighted sum that bounds them best."""
     if len(items.room) <= 1:
         return items.weights, items.room
-    shares, gains = items.weights / items.room[:, None], np.maximum(items.profit, 0.0)
-    mix = np.full(len(shares), 1.0 / len(shares))
-    least, lead = math.inf, mix @ shares
-    for step in range(_SURROGATE_STEPS):
-        weight = mix @ shares + 1e-30
-        order = np.argsort(-gains / weight)
-        x = np.empty_like(gains)
-        x[order] = np.clip((1.0 - np.cumsum(weight[order])) / weight[order] + 1.0, 0.0, 1.0)
-        if gains @ x < least:
-            least, lead = gains @ x, weight
-        # Rows that the LP solution of the sum overfills get more say.
-        mix = mix * np.exp(np.minimum(shares @ x - 1.0, 1.0) * 4.0 / (step + 2.0))
-        mix /= mix.sum()
+    from pyomo_dw.pricing.pricers.packing.surrogate_kernels import surrogate
+
+    shares = np.ascontiguousarray(items.weights / items.room[:, None])
+    lead = shares.mean(axis=0) + 1e-30
+    call(clock, surrogate, shares, items.profit, np.argsort(-items.profit / lead), lead)
     return np.vstack([lead, items.weights]), np.append(1.0 + 1e-11, items.room)

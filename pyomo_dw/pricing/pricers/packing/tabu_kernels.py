@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
 from pyomo_dw.kernels import kernel
 from pyomo_dw.model.problem import Floats, Ints
 
+trailing_zeros: Any = numbers.trailing_zeros
 _TENURE, _SPREAD = 5, 7  # moves for which an item stays out: the first, plus a random part
 _KICK = 150  # moves after which one is made at random, to reach another part of the graph
 
