@@ -18,7 +18,7 @@ from pyomo_dw.model.problem import Floats
 from pyomo_dw.pricing.rounds import Pricing
 
 # With few prices to find and many large blocks, even the LP is quicker to decompose.
-_FEW_ROWS, _LARGE_BLOCK, _MANY_BLOCKS = 6, 1_000, 12
+_FEW_ROWS, _LARGE_BLOCK, _MANY_BLOCKS = 6, 1_000, 2
 
 _ITERATIONS = 20_000  # where rounds are cheap, a longer LP costs more than the rounds it saves
 _MANY_NONZEROS, _RULES_PER_LINK = 20_000, 5.0

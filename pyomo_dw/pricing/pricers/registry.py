@@ -12,7 +12,7 @@ from pyomo_dw.pricing.pricers.diagrams.enumeration import Enumeration
 from pyomo_dw.pricing.pricers.diagrams.pricer import Diagrams
 from pyomo_dw.pricing.pricers.flows.acyclic import AcyclicPaths
 from pyomo_dw.pricing.pricers.flows.paths import Paths
-from pyomo_dw.pricing.pricers.general.block_tree import TreePricer
+from pyomo_dw.pricing.pricers.general.block_tree import tree_pricer
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
 from pyomo_dw.pricing.pricers.general.relaxations import Relaxations
 from pyomo_dw.pricing.pricers.general.small_blocks import SmallBlocks
@@ -47,5 +47,5 @@ def builtin_pricer(block: Block) -> Pricer:
     special = conflict_pricer(problem, general) or route_pricer(block, general)
     if special is not None:
         return special
-    tree, cols = TreePricer(problem, general), first_stage(block)
+    tree, cols = tree_pricer(problem, general), first_stage(block)
     return tree if cols is None else RecoursePricer(block, cols, tree)
