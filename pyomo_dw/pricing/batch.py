@@ -24,7 +24,7 @@ class Answers(NamedTuple):
 class Batch(Protocol):
     """Made from the blocks, the root's layout, a clock and the groups it may take.
 
-    It never sees Ryan-Foster pairs.
+    It is asked for a part under Ryan-Foster pairs only if it sets `takes_pairs = True`.
     """
 
     covers: Bools  # per group: whether it is of this kind

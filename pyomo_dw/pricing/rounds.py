@@ -241,7 +241,9 @@ class Pricing:
     def _open_batches(self, costs: Costs, region: Region) -> Ints:
         """Per group: its batch, or -1 if it has none or the request is beyond batches."""
         batch_of = self._batch_of.copy()
-        batch_of[[*region.together, *region.apart]] = -1
+        for group in (*region.together, *region.apart):
+            if batch_of[group] < 0 or not hasattr(self._batches[batch_of[group]], "takes_pairs"):
+                batch_of[group] = -1
         for row in costs.subset_rows:
             batch_of[np.bincount(region.layout.part[row.cols], minlength=len(batch_of)) > 1] = -1
         return batch_of
