@@ -21,11 +21,13 @@ from pyomo_dw.pricing.pricers.packing.conflicts import conflict_pricer
 from pyomo_dw.pricing.pricers.packing.knapsack import Knapsacks
 from pyomo_dw.pricing.pricers.recourse.pricer import RecoursePricer, first_stage
 from pyomo_dw.pricing.pricers.routes.pricer import route_pricer
+from pyomo_dw.pricing.pricers.setups.pricer import SetupKnapsacks
 from pyomo_dw.pricing.protocol import Block, Pricer
 from pyomo_dw.structure.region import Layout
 
 # A block goes to the first of these that covers it.
 BATCHES: tuple[Callable[[list[Block], Layout, Clock, Ints], Batch], ...] = (
+    SetupKnapsacks,
     Knapsacks,
     Enumeration,
     LotSizing,
