@@ -28,7 +28,8 @@ from pyomo_dw.search.root import sharpen, solve_root
 from pyomo_dw.search.special import special_search
 from pyomo_dw.structure.region import Region
 
-_SAFE_DEPTH = 6
+_SAFE_DEPTH = 6  # from which the order of nodes turns around, if a descent might never end
+_SMALL = 1_000  # nonzeros: such a root takes a few hundredths of a second
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,8 @@ class Tree:
         context, progress, limit = self._context, self._progress, self._context.settings.node_limit
         special = special_search(context)
         if special is not None and (status := special.start()) is not None:
+            if status is Status.OPTIMAL and progress.x is not None and _is_small(context):
+                solve_root(context)  # for exact prices: the special search's are only near them
             return status
         seeks = context.uses("heuristics") and not progress.is_lp
         relaxation = self._cut_root(solve_root(context, self._heuristics if seeks else None))
@@ -223,6 +226,10 @@ class Tree:
 
     def _drop(self, bound: float) -> None:
         self._closed = min(self._closed, bound)
+
+
+def _is_small(context: Context) -> bool:
+    return context.pricing.has_only_batches and context.progress.problem.matrix.nnz <= _SMALL
 
 
 def branch_and_price(context: Context) -> Status:

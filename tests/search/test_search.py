@@ -181,13 +181,16 @@ def test_the_tree_does_not_follow_a_ray_for_ever():
     assert_solved(run(problem, split, disable=frozenset(["heuristics"]), node_limit=3000), -np.inf)
 
 
+BRANCHING_ALONE = ["heuristics", "cuts", "enumeration", "lagrangian_tree"]
+
+
 @pytest.mark.parametrize(("kind", "rule"), [("teams", "pair"), ("pinned", "count")])
 def test_branching_under_aggregation_is_used_and_exact(monkeypatch, kind, rule):
     used, select = [], tree.select
     monkeypatch.setattr(tree, "select", lambda *a: (used.append(c := select(*a)), c)[1])
     for seed in range(100):
         problem, split = random_problem(kind, seed)
-        assert_solved(run(problem, split, disable=frozenset(["heuristics"])), oracle(problem))
+        assert_solved(run(problem, split, disable=frozenset(BRANCHING_ALONE)), oracle(problem))
         if sum(candidate.kind == rule for candidate in used) >= 5:
             return
     pytest.fail("the rule was hardly used")
@@ -195,7 +198,7 @@ def test_branching_under_aggregation_is_used_and_exact(monkeypatch, kind, rule):
 
 @pytest.mark.parametrize(("family", "size"), [(bin_packing, 60), (graph_colouring, 35)])
 def test_ryan_foster_alone_finds_what_the_heuristics_find(family, size):
-    alone, _ = solve(family.build(size, 2), disable=["heuristics"])
+    alone, _ = solve(family.build(size, 2), disable=BRANCHING_ALONE)
     assert alone.nodes > 1 and alone.gap == 0
     assert alone.objective == solve(family.build(size, 2))[0].objective
 
