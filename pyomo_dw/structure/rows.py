@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
 
@@ -46,6 +48,20 @@ def per_row(operation: np.ufunc, values: np.ndarray, matrix: csr_array) -> np.nd
     result = np.zeros(matrix.shape[0], dtype=values.dtype)
     result[filled] = operation.reduceat(values, matrix.indptr[filled])
     return result
+
+
+def selection(cols: Ints, width: int) -> csr_array:
+    """A row for each of the columns, with a one in it."""
+    return csr_array((np.ones(len(cols)), cols, np.arange(len(cols) + 1)), shape=(len(cols), width))
+
+
+def appended(problem: Problem, rows: csr_array, lower: Floats, upper: Floats) -> Problem:
+    return replace(
+        problem,
+        matrix=vstack([problem.matrix, rows], format="csr"),
+        row_lower=np.append(problem.row_lower, lower),
+        row_upper=np.append(problem.row_upper, upper),
+    )
 
 
 class UnitRows:

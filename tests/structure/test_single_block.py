@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
+from scipy.sparse.csgraph import connected_components
 
 from pyomo_dw.clock import Clock
+from pyomo_dw.presolve.reductions import reduce
 from pyomo_dw.structure.detection import detect_split
-from pyomo_dw.structure.split import MASTER
+from pyomo_dw.structure.split import MASTER, Split, column_blocks
 from pyomo_dw.structure.unfolding.blocks import unfold
 from tests.support.block_models import assert_solved, oracle, run
-from tests.support.single_block_models import arc_flow, routing, scheduling
+from tests.support.single_block_models import arc_flow, depots, routing, scheduling
 
 
 def solved_by_copies(problem, pricer):
@@ -38,7 +40,7 @@ def test_time_indexed_scheduling_is_a_path_per_machine(style, machines):
 
 
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("style", ["bounded", "endless", "given"])
+@pytest.mark.parametrize("style", ["bounded", "endless", "given", "uncounted"])
 def test_arc_flow_is_a_path_per_roll(style, seed):
     problem, linking = arc_flow(seed, style)
     split, count = solved_by_copies(problem, "acyclic")
@@ -51,6 +53,25 @@ def test_two_index_routing_is_a_route_per_vehicle(style, seed, degrees, fleet):
     problem, linking = routing(seed, style, fleet=fleet, degrees=degrees)
     split, count = solved_by_copies(problem, "route")
     assert count == (fleet or 6) and len(split.linking_rows) == linking.sum()
+
+
+@pytest.mark.parametrize("style", ["limit", "balance", "both"])
+def test_each_depots_flow_is_unfolded(style):
+    problem, linking = depots(len(style), style)
+    block = problem.matrix[~linking]
+    row_block = np.full(problem.n_rows, MASTER)
+    row_block[~linking] = connected_components(abs(block) @ abs(block).T)[1]
+    split = Split(row_block, column_blocks(problem, row_block))
+    assert len(unfold(problem, split, Clock()).copies) == 2
+    result = run(problem, split)
+    assert_solved(result, oracle(problem))
+    assert result.pricers == ["acyclic shortest paths"] * 2
+
+
+@pytest.mark.parametrize("seed", range(3, 6))
+def test_routes_are_found_after_presolve_has_fixed_the_only_way_to_a_customer(seed):
+    problem = reduce(routing(seed, "windows", customers=9, fleet=5)[0]).compact()
+    solved_by_copies(problem, "route")
 
 
 def across_routes(m, cost, bounds):
@@ -87,7 +108,7 @@ def test_a_changed_entry_or_bound_never_changes_the_optimum(seed):
     rng = np.random.default_rng(seed)
     problem, _ = [
         lambda: scheduling(seed, rng.choice(["dense", "busy", "idle"]), 2, jobs=4),
-        lambda: arc_flow(seed, rng.choice(["bounded", "endless", "given"])),
+        lambda: arc_flow(seed, rng.choice(["bounded", "endless", "given", "uncounted"])),
         lambda: routing(seed, rng.choice(["flow", "mtz", "lifted", "windows"]), customers=4),
     ][seed % 3]()
     split, change = detect_split(problem), rng.integers(4)

@@ -54,7 +54,7 @@ def scheduling(seed, style, machines, jobs=7):
 
 
 def arc_flow(seed, style):
-    """Cutting stock. A variable counts the rolls, "bounded" or "endless", or they are "given"."""
+    """Cutting stock. The number of rolls is "bounded", "endless", "given" or "uncounted"."""
     m, width = Rows(seed), 23
     sizes = sorted(set(m.draw(5, 4, 14)))
     demand = m.draw(len(sizes), 1, 6)
@@ -66,9 +66,11 @@ def arc_flow(seed, style):
         ends = (at == 0) - (at == width)
         if style == "given":
             m.add(net, "=", ends * sum(demand))
-        else:
+        elif style != "uncounted" or not ends:
             m.add({**net, **({("n",): -ends} if ends else {})}, "=", 0)
     cost = {("n",): 1} if style != "given" else {a: m.draw(1)[0] for a in arcs if a[1] > 1}
+    if style == "uncounted":
+        cost = {arc: 1 for arc in arcs if not arc[2]}
     return finished(m, cost, {("n",): (0, sum(demand))} if style == "bounded" else None)
 
 
@@ -107,3 +109,19 @@ def routing(seed, style, customers=6, fleet=3, degrees="both", spoil=None):
     if spoil is not None:
         spoil(m, cost, bounds)
     return finished(m, cost, bounds)
+
+
+def depots(seed, style, trips=9):
+    """Multi-depot vehicle scheduling. A depot has a "limit", a "balance" or "both"."""
+    m = Rows(seed)
+    start = sorted(m.draw(trips, 0, 60))
+    arcs = [(i, j) for i, j in permutations(range(trips), 2) if start[i] + 12 <= start[j]]
+    arcs += [arc for trip in range(trips) for arc in ((-1, trip), (trip, -1))]
+    for trip in range(trips):
+        m.add([("x", a, k) for a in arcs if a[0] == trip for k in range(2)], "=", 1, link=True)
+    for k in range(2):
+        if style != "balance":
+            m.add([("x", a, k) for a in arcs if a[0] < 0], "<", 3)
+        for v in range(-(style != "limit"), trips):
+            m.add({("x", a, k): 1 if a[0] == v else -1 for a in arcs if v in a}, "=", 0)
+    return finished(m, {key: m.draw(1)[0] for key in m.cols})

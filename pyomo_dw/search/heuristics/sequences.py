@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _MOST_ENTRIES = 4_000_000  # groups by nodes by jobs
 _HISTORY = 30  # moves; many short descents found better plans than a few long ones
 _DESCENTS, _MOST_DESCENTS = 8, 32  # of the first run; each further one has twice as many
+_DESCENT_STEPS = 5_000_000  # look-ups allowed per descent; large plans get fewer descents
 _REACH = 2  # places that a job mostly moves at most, beside one per machine
 _STEP = 5e-9  # seconds per job looked up
 
@@ -54,6 +55,12 @@ def sequence_search(context: Context) -> SequenceSearch | None:
         return None
     job = np.full(len(form.cost), -1, dtype=np.int64)
     job[entries.col] = entries.row
+    own = job[form.root.layout.span(0)]
+    ends = (end[: len(own)] * len(rows) + own for end in (flows[0].tail, flows[0].head))
+    if min(len(np.unique(places[own >= 0])) for places in ends) < 2 * len(rows):
+        return (
+            None  # jobs with fixed times, as the trips of a timetable are, have no order to choose
+        )
     return SequenceSearch(context, flows, rows, job)
 
 
@@ -87,7 +94,10 @@ class SequenceSearch:
         sources = np.array([machine.source for machine in self._machines], dtype=np.int64)
         data = after, cost, self._skipping, sources, self._counts, int(self._counts.max()) + _REACH
         state = plan, np.zeros(_HISTORY), self._seed, stop_flag(clock)
-        steps = sum(call(clock, late_acceptance, *data, *state) for _ in range(self._descents))
+        steps = 0
+        for _ in range(self._descents):
+            if steps < _DESCENT_STEPS * self._descents:
+                steps += call(clock, late_acceptance, *data, *state)
         self._context.other_work += _STEP * (steps + choice.size)
         self._descents = min(2 * self._descents, _MOST_DESCENTS)
         self._offer(plan, choice, after, cost)

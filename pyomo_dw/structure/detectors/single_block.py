@@ -14,6 +14,8 @@ from pyomo_dw.structure.networks.acyclic import PathFlow, read_path_flow
 from pyomo_dw.structure.networks.fleet import read_fleet
 from pyomo_dw.structure.rows import UnitRows, per_row
 from pyomo_dw.structure.split import MASTER, Split, column_blocks
+from pyomo_dw.structure.unfolding.copies import Unfolded
+from pyomo_dw.structure.unfolding.paths import unfold_paths
 
 _ARCS_PER_LINK = 3  # with fewer, the master is about as large as the model
 _COVERED = 0.8  # of the columns must be arcs, and of the linking rows plain sums
@@ -25,7 +27,9 @@ def single_block_split(problem: Problem) -> tuple[Split, str] | None:
         return None
     rows = UnitRows(problem)
     if (fleet := read_fleet(problem, rows)) is not None:
-        return fleet.split, f"The block is a fleet of up to {fleet.size:,} routes."
+        row_block = fleet.split.row_block[: problem.n_rows]
+        split = Split(row_block, column_blocks(problem, row_block))
+        return split, f"The block is a fleet of up to {fleet.size:,} routes."
     if problem.integer.mean() < 0.5:
         return None
     for nodes in (*_conservation_rows(problem, rows), *_capacity_rows(problem, rows)):
@@ -80,7 +84,9 @@ def _as_paths(problem: Problem, rows: UnitRows, nodes: Bools) -> tuple[Split, Pa
     if flow is None or _is_in_series(flow, block.n_cols):
         return None
     row_block = np.where(inside, 0, MASTER)
-    return Split(row_block, column_blocks(problem, row_block)), flow
+    split = Split(row_block, column_blocks(problem, row_block))
+    whole = Unfolded(problem, split, {}), 0, np.flatnonzero(inside), np.flatnonzero(arcs)
+    return (split, flow) if flow.units == 1 or unfold_paths(*whole).copies else None
 
 
 def _is_in_series(flow: PathFlow, n_cols: int) -> bool:

@@ -30,8 +30,9 @@ class PathFlow(NamedTuple):
     upper: Floats
     source: int
     sink: int
-    units: float  # whole; infinite if a return arc has no bound
+    units: float  # whole; infinite if nothing in the block limits them
     n_nodes: int
+    has_hub: bool = False  # source and sink are one node of the rows, which no row limits
 
 
 def read_path_flow(problem: Problem, linked: Bools) -> PathFlow | None:
@@ -42,7 +43,22 @@ def read_path_flow(problem: Problem, linked: Bools) -> PathFlow | None:
     for turned in _arcs_to_turn(network, linked):
         if (flow := _as_paths(network, turned)) is not None:
             return flow
-    return None
+    return None if network.supply.any() else _through_hub(network, problem.n_cols)
+
+
+def _through_hub(network: Network, n_cols: int) -> PathFlow | None:
+    """A circulation whose cycles all pass one node. A last arc carries the units left unused."""
+    n, tail, head = len(network.supply), network.tail, network.head
+    hub = int((np.bincount(tail, minlength=n) * np.bincount(head, minlength=n)).argmax())
+    hub = n - 1 if (tail == n - 1).any() else hub  # the node without a row, if it is in use
+    if (tail[n_cols:] == hub).any():
+        return None
+    supply = np.zeros(n + 1)
+    supply[[hub, n]] = 1.0, -1.0
+    ends = np.append(tail, hub), np.append(np.where(head == hub, n, head), n)
+    opened = Network(*ends, np.append(network.lower, 0.0), np.append(network.upper, np.inf), supply)
+    flow = _as_paths(opened, np.zeros(len(tail) + 1, dtype=bool))
+    return None if flow is None else flow._replace(units=math.inf, has_hub=True)
 
 
 def is_whole(flow: PathFlow, integer: Bools) -> bool:

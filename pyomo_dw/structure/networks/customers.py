@@ -62,7 +62,7 @@ def read_degrees(problem: Problem, rows: UnitRows, binary: Bools) -> Degrees | N
             implied.append(side)
     sets = vstack([sets, sides[np.array(implied, dtype=int)]], format="csr").astype(float)
     uses = np.bincount(sets.indices)
-    if uses.max() != 2 or sets.shape[0] % 2:
+    if uses.max() != 2:
         return None
     return Degrees(sets, np.append(once, np.full(len(implied), -1)))
 
@@ -72,10 +72,10 @@ def _keys(sets: csr_array) -> list[tuple[int, ...]]:
     return [tuple(cols[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
 
 
-def read_customers(degrees: Degrees, clues: Clues, totals: csr_array) -> Customers | None:
-    """`totals` are the other sums of arcs, among which a limit on the fleet may be."""
+def read_customers(degrees: Degrees, clues: Clues) -> Customers | None:
+    """A set that finds no partner counts as part of the depot: nothing is carried past it."""
     sets = degrees.sets
-    if (leaves := _directions(sets, clues, totals)) is None:
+    if (leaves := _directions(sets, clues)) is None:
         return None
     row, ends = entry_rows(sets), np.full((2, sets.shape[1]), -1)
     ends[(~leaves[row]).astype(int), sets.indices] = row
@@ -85,32 +85,26 @@ def read_customers(degrees: Degrees, clues: Clues, totals: csr_array) -> Custome
     told = told[:, told.min(axis=0) >= 0]
     for k in (0, 1):
         told = told[:, np.unique(told[k], return_index=True)[1]]
-    leaving, entering = (
-        np.append(told[k], np.setdiff1d(np.flatnonzero(leaves != k), told[k])) for k in (0, 1)
-    )
+    leaving, entering = told
+    if len(leaving) < max(2, len(leaves) / 4):
+        return None
     customer = np.full(len(leaves) + 1, DEPOT)
     customer[leaving] = customer[entering] = np.arange(len(leaving))
     return Customers(customer[ends[0]], customer[ends[1]], leaving, entering)
 
 
-def _directions(sets: csr_array, clues: Clues, totals: csr_array) -> Bools | None:
+def _directions(sets: csr_array, clues: Clues) -> Bools | None:
     """Per set: whether its arcs leave a customer. No arc is in two sets of one direction."""
     count = sets.shape[0]
     colour = orientation(entry_rows(sets), sets.indices, sets.data, count)
     if colour is None:
         return None
-    # The arcs that leave one customer lie in one leaving set, but in many entering ones.
+    # The arcs that leave one customer lie in one set, which is thus a leaving one.
     labels = 2 * clues.owner + (clues.sign < 0)
     shape = 2 * clues.owner.max() + 2, sets.shape[1]
     met = (csr_array((np.ones(len(labels)), (labels, clues.arc)), shape=shape) @ sets.T).tocoo()
     component = connected_components(sets @ sets.T, directed=False)[1]
-    votes = np.bincount(component[met.col], (2 * (met.row % 2) - 1) * colour[met.col], count)
-    leaves = colour * np.where(votes[component] < 0, -1, 1) > 0
-    # A set of depot arcs alone may have no vote. It goes where the depot's other arcs point.
-    unsure = (votes[component] == 0) & (np.bincount(component)[component] == 1)
-    if unsure.any():
-        pull = totals @ (np.where(unsure, 0.0, np.where(leaves, 1.0, -1.0)) @ sets)
-        likelihood = (sets @ (pull @ totals))[unsure]
-        wanted = count // 2 - np.count_nonzero(leaves & ~unsure)
-        leaves[unsure] = np.argsort(np.argsort(-likelihood, kind="stable")) < wanted
-    return leaves if 2 * leaves.sum() == count else None
+    holds_most = 2 * met.data > np.bincount(labels)[met.row]
+    weights = met.data * holds_most * (1 - 2 * (met.row % 2))
+    votes = np.bincount(component[met.col], weights * colour[met.col], count)
+    return colour * np.where(votes[component] < 0, -1, 1) > 0

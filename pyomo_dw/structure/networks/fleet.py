@@ -10,7 +10,7 @@ customer's load or time, as in Miller, Tucker and Zemlin (1960). A row concerns 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +25,22 @@ from pyomo_dw.structure.networks.customers import (
     read_customers,
     read_degrees,
 )
-from pyomo_dw.structure.rows import NOISE, UnitRows, entry_rows, implied_bounds, per_row
-from pyomo_dw.structure.split import MASTER, Split, column_blocks
-
-_NOWHERE = -2  # the customer of a column that belongs to no route
+from pyomo_dw.structure.rows import (
+    NOISE,
+    UnitRows,
+    appended,
+    entry_rows,
+    implied_bounds,
+    per_row,
+    selection,
+    snapped,
+)
+from pyomo_dw.structure.split import MASTER, Split
 
 
 @dataclass(frozen=True, eq=False)
 class Fleet:
+    problem: Problem  # without the levels at the depot, and perhaps with more rows
     split: Split  # one block, under a visit row for each customer and the other sums of arcs
     size: int  # no solution has more routes
     arcs: Bools  # per column
@@ -63,30 +71,79 @@ def read_fleet(problem: Problem, rows: UnitRows) -> Fleet | None:
     binary = problem.integer & (problem.lower >= 0) & (problem.upper <= 1)
     if problem.nonlinear is not None or binary.all():
         return None
+    if len(forced := _forced(problem, rows, binary)):
+        ones = np.ones(len(forced))
+        problem = appended(problem, selection(forced, problem.n_cols), ones, ones)
+        rows = UnitRows(problem)
     if (degrees := read_degrees(problem, rows, binary)) is None:
         return None
     arcs = np.bincount(degrees.sets.indices, minlength=problem.n_cols) > 0
-    above, below = (np.flatnonzero(np.isfinite(s)) for s in (problem.row_upper, problem.row_lower))
-    sides = _Sides(
-        vstack([problem.matrix[above], -problem.matrix[below]], format="csr"),
-        np.r_[problem.row_upper[above], -problem.row_lower[below]],
-    )
+    sides = _sides(problem)
     switch = _switches(sides, arcs, ~binary & (implied_bounds(problem)[0] == 0))
     flows = switch >= 0
     levels = _levels(sides, arcs, ~binary & ~flows)
     clues = _level_clues(sides, arcs, levels) if levels.any() else _flow_clues(problem, switch)
     if not len(clues.arc) or problem.cost[levels].any():
         return None
-    totals = np.setdiff1d(np.flatnonzero(rows.plain), degrees.rows)
-    if (customers := read_customers(degrees, clues, abs(problem.matrix[totals]))) is None:
+    if (customers := read_customers(degrees, clues)) is None:
         return None
-    ends = np.where(arcs, [customers.tail, customers.head], _NOWHERE)
+    ends = np.array([customers.tail, customers.head])
     ends[:, flows] = ends[:, switch[flows]]
     if levels.any():
         customer = np.full(problem.n_cols, DEPOT)
         np.maximum.at(customer, clues.owner, ends[(clues.sign < 0).astype(int), clues.arc])
         ends[:, levels] = customer[levels]
-    return _checked(problem, sides, degrees, customers, (arcs, flows, levels), ends)
+    on_route = (ends != DEPOT).any(axis=0)
+    if (plain := _without(problem, levels & ~on_route)) is None:
+        return None
+    kinds = arcs & on_route, flows & on_route, levels & on_route
+    return _checked(plain, degrees, customers, kinds, ends)
+
+
+def is_fleet(problem: Problem) -> bool:
+    has_levels = not (problem.integer & (problem.upper <= 1)).all()  # spares reading the rows
+    return has_levels and read_fleet(problem, UnitRows(problem)) is not None
+
+
+def _forced(problem: Problem, rows: UnitRows, binary: Bools) -> Ints:
+    """Presolve turns the degree row of a customer's only arc into a bound. These get it back."""
+    singles = (rows.length == 1) & (rows.lower == 1) & (rows.upper == 1)
+    said = problem.matrix.indices[problem.matrix.indptr[:-1][singles]]
+    return np.setdiff1d(np.flatnonzero(binary & (problem.lower == 1)), said)
+
+
+def _sides(problem: Problem) -> _Sides:
+    above, below = (np.flatnonzero(np.isfinite(s)) for s in (problem.row_upper, problem.row_lower))
+    return _Sides(
+        vstack([problem.matrix[above], -problem.matrix[below]], format="csr"),
+        np.r_[problem.row_upper[above], -problem.row_lower[below]],
+    )
+
+
+def _without(problem: Problem, at_depot: Bools) -> Problem | None:
+    """All routes share a level at the depot. If it is best at a bound, it becomes a constant."""
+    while at_depot.any():
+        sides, (lower, upper) = _sides(problem), implied_bounds(problem)
+        shared = sides.among(np.diff(sides.matrix.indptr) > 1).matrix
+        value = np.where(lower == upper, lower, np.inf)
+        for sign, bound in ((1.0, upper), (-1.0, lower)):
+            locks = np.bincount(shared.indices[sign * shared.data > 0], minlength=len(value))
+            value = np.where((locks == 0) & np.isfinite(bound), bound, value)
+        fixed = at_depot & np.isfinite(value) & (lower <= upper)
+        if not fixed.any():
+            return None
+        matrix = csr_array(problem.matrix.multiply(~fixed))
+        matrix.eliminate_zeros()
+        activity, at_depot = problem.matrix @ np.where(fixed, value, 0.0), at_depot & ~fixed
+        problem = replace(
+            problem,
+            matrix=matrix,
+            row_lower=snapped(problem.row_lower - activity),
+            row_upper=snapped(problem.row_upper - activity),
+            lower=np.where(fixed, value, problem.lower),
+            upper=np.where(fixed, value, problem.upper),
+        )
+    return problem
 
 
 def _switches(sides: _Sides, arcs: Bools, candidates: Bools) -> Ints:
@@ -131,80 +188,60 @@ def _flow_clues(problem: Problem, switch: Ints) -> Clues:
 
 def _checked(
     problem: Problem,
-    sides: _Sides,
     degrees: Degrees,
     customers: Customers,
     kinds: tuple[Bools, Bools, Bools],
     ends: Ints,
 ) -> Fleet | None:
     """The fleet, if every row and bound agrees with this reading of the columns."""
-    (arcs, flows, levels), matrix = kinds, problem.matrix
-    if (bounds := _route_bounds(problem, sides, degrees, kinds, ends)) is None:
+    (arcs, flows, levels), matrix, sides = kinds, problem.matrix, _sides(problem)
+    bounds = _route_bounds(problem, sides, degrees, kinds)
+    if bounds is None or not _bind_by_arcs(sides, arcs, levels, ends, *bounds[:2]):
         return None
-    at_depot = levels & (ends[0] == DEPOT)  # constants by now
-    customer = _common_customer(matrix, ends, ignored=at_depot)
-    n_levels = per_row(np.add, (levels & ~at_depot)[matrix.indices].astype(int), matrix)
+    customer = _common_customer(matrix, ends)
+    n_levels = per_row(np.add, levels[matrix.indices].astype(int), matrix)
     inside = ((customer >= 0) & (n_levels <= 1)) | (n_levels == 2)
-    inside |= per_row(np.logical_and, at_depot[matrix.indices], matrix)
-    if not _bind_by_arcs(sides, arcs, levels, at_depot, ends, *bounds[:2]):
-        return None
-    strays = np.flatnonzero(~inside & per_row(np.logical_or, ~arcs[matrix.indices], matrix))
-    strays = strays[abs(matrix[strays]) @ (flows | levels) > 0]
+    strays = np.flatnonzero(~inside & (abs(matrix) @ (flows | levels) > 0))
     if not all(_sums_balances(problem, row, inside, flows) for row in strays.tolist()):
         return None
+    # One visit row for each customer links the routes, as do those that belong to the depot.
+    entered, left = degrees.rows[customers.entering], degrees.rows[customers.leaving]
+    inside[np.setdiff1d(degrees.rows, np.r_[-1, left[entered >= 0]])] = False
     needs_visit = inside & (n_levels == 0) & ((problem.row_lower > 0) | (problem.row_upper < 0))
     width = (problem.row_upper - problem.row_lower)[needs_visit]
-    needs_levels = per_row(np.logical_or, at_depot[matrix.indices], matrix)[needs_visit]
-    if (np.isfinite(width) & (width != 0)).any() or needs_levels.any():
+    size = _fleet_size(problem, sides, arcs & (ends == DEPOT), len(left))
+    if (np.isfinite(width) & (width != 0)).any() or np.maximum(entered, left).min() < 0 or size < 2:
         return None
-    visits = np.maximum(degrees.rows[customers.leaving], degrees.rows[customers.entering])
-    entered = degrees.rows[customers.entering]
-    inside[np.where(entered >= 0, entered, visits)] = False
     inside[strays] = True
-    row_block = np.where(inside, 0, MASTER)
-    col_block = np.where(arcs | flows | levels, 0, column_blocks(problem, row_block))
-    size = _fleet_size(problem, sides, arcs & (ends == DEPOT), len(visits))
-    if visits.min() < 0 or size < 2:
-        return None
-    tail, head = ends
-    split = Split(row_block, col_block)
-    return Fleet(split, size, arcs, levels, tail, head, customer, strays, *bounds)
+    split = Split(np.where(inside, 0, MASTER), np.where(arcs | flows | levels, 0, MASTER))
+    return Fleet(problem, split, size, arcs, levels, ends[0], ends[1], customer, strays, *bounds)
 
 
-def _common_customer(matrix: csr_array, ends: Ints, ignored: Bools) -> Ints:
+def _common_customer(matrix: csr_array, ends: Ints) -> Ints:
     """Per row: a customer at which all its columns lie, or DEPOT."""
     row, cols, found = entry_rows(matrix), matrix.indices, np.full(matrix.shape[0], DEPOT)
-    sample = per_row(np.maximum, np.where(ignored[cols], -1, cols), matrix)
-    for candidate in ends[:, sample]:
-        lies = ignored[cols] | (ends[0, cols] == candidate[row]) | (ends[1, cols] == candidate[row])
-        everywhere = per_row(np.logical_and, lies, matrix) & (sample >= 0)
-        found = np.maximum(found, np.where(everywhere, candidate, DEPOT))
+    for candidate in ends[:, per_row(np.maximum, cols, matrix)]:
+        lies = (ends[0, cols] == candidate[row]) | (ends[1, cols] == candidate[row])
+        found = np.maximum(found, np.where(per_row(np.logical_and, lies, matrix), candidate, DEPOT))
     return found
 
 
 def _route_bounds(
-    problem: Problem, sides: _Sides, degrees: Degrees, kinds: tuple[Bools, Bools, Bools], ends: Ints
+    problem: Problem, sides: _Sides, degrees: Degrees, kinds: tuple[Bools, Bools, Bools]
 ) -> tuple[Floats, Floats, Floats] | None:
-    """Bounds within one route, and values off the route. A level at the depot gets fixed."""
+    """Bounds within one route, and values for the routes that do not pass by."""
     arcs, flows, levels = kinds
     lower, upper = problem.lower.copy(), problem.upper.copy()
-    only = degrees.sets[np.flatnonzero(np.diff(degrees.sets.indptr) == 1)].indices
-    lower[only], lower[flows] = 0.0, 0.0
-    at_depot = levels & (ends[0] == DEPOT)
-    for sign, bound in zip((1.0, -1.0), implied_bounds(problem)[::-1], strict=True):
-        shared = sides.among(np.diff(sides.matrix.indptr) > 1).matrix
-        locks = np.bincount(shared.indices[sign * shared.data > 0], minlength=len(lower))
-        free = at_depot & (locks == 0) & np.isfinite(bound)
-        lower[free], upper[free] = bound[free], bound[free]
-    if (lower[arcs] > 0).any() or (lower != upper)[at_depot].any():
+    said = (np.diff(degrees.sets.indptr) == 1) & (degrees.rows >= 0)
+    lower[degrees.sets[np.flatnonzero(said)].indices], lower[flows] = 0.0, 0.0
+    if (lower[arcs] > 0).any():
         return None
-    own = levels & ~at_depot
-    single = sides.among((sides.entries(own) == 1) & (sides.entries(~(arcs | levels)) == 0))
-    matrix, row = single.matrix, entry_rows(single.matrix)
-    limit = single.limit - matrix @ np.where(at_depot, lower, 0.0)
+    matrix, limit = sides.among(
+        (sides.entries(levels) == 1) & (sides.entries(~(arcs | levels)) == 0)
+    )
     eased = limit - per_row(np.add, np.minimum(matrix.data, 0.0) * arcs[matrix.indices], matrix)
-    entries = own[matrix.indices]
-    cols, values, row = matrix.indices[entries], matrix.data[entries], row[entries]
+    entries = levels[matrix.indices]
+    cols, values, row = matrix.indices[entries], matrix.data[entries], entry_rows(matrix)[entries]
     found = []
     for side in (eased, limit):  # whatever the arcs are, and with none of them used
         lower, upper = lower.copy(), upper.copy()
@@ -220,18 +257,16 @@ def _bind_by_arcs(
     sides: _Sides,
     arcs: Bools,
     levels: Bools,
-    at_depot: Bools,
     ends: Ints,
     lower: Floats,
     upper: Floats,
 ) -> bool:
     """Whether rows with two levels have only arcs between the two, and are slack without them."""
-    own = levels & ~at_depot
-    if ((sides.entries(own) > 0) & (sides.entries(~(arcs | levels)) > 0)).any():
+    if ((sides.entries(levels) > 0) & (sides.entries(~(arcs | levels)) > 0)).any():
         return False
-    matrix, limit = sides.among(sides.entries(own) == 2)
+    matrix, limit = sides.among(sides.entries(levels) == 2)
     row, cols = entry_rows(matrix), matrix.indices
-    pair = np.sort(ends[0, cols[own[cols]]].reshape(-1, 2), axis=1)
+    pair = np.sort(ends[0, cols[levels[cols]]].reshape(-1, 2), axis=1)
     between = (np.sort(ends[:, cols].T, axis=1) == pair[row]).all(axis=1)
     most = matrix.data * np.where(
         arcs[cols], 0.0, np.where(matrix.data > 0, upper[cols], lower[cols])

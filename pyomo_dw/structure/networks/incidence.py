@@ -40,6 +40,9 @@ def read_network(problem: Problem) -> Network | None:
         return None
     nodes = np.flatnonzero(binds & (rows.length > 1))
     uses = np.bincount(matrix[nodes].indices, minlength=problem.n_cols)
+    if uses.max() == 3:
+        nodes = _without_implied_balance(problem, rows, nodes, uses)
+        uses = np.bincount(matrix[nodes].indices, minlength=problem.n_cols)
     if uses.max() > 2 or rows.plain[nodes].all():
         network = _from_intervals(problem, rows, nodes, lower, upper) if uses.min() else None
         if network is not None or uses.max() > 2:
@@ -50,6 +53,19 @@ def read_network(problem: Problem) -> Network | None:
     uses += np.bincount(cols, minlength=problem.n_cols)
     nodes = np.union1d(nodes, leaves[uses[cols] <= 2])
     return _from_incidence(problem, rows, nodes, lower, upper)
+
+
+def _without_implied_balance(problem: Problem, rows: UnitRows, nodes: Ints, uses: Ints) -> Ints:
+    """A depot may have a balance beside its limit on departures. The other balances imply it."""
+    balances = nodes[(rows.lower[nodes] == 0) & (rows.upper[nodes] == 0)]
+    matrix = problem.matrix[balances]
+    row, counts = entry_rows(matrix), np.bincount(matrix.indices, minlength=problem.n_cols)
+    if not len(balances) or not np.isin(counts, (0, 2)).all():
+        return nodes
+    if orientation(row, matrix.indices, np.sign(matrix.data), len(balances)) is None:
+        return nodes
+    depot = np.bincount(row, uses[matrix.indices] == 3).argmax()
+    return nodes[nodes != balances[depot]]
 
 
 def _from_incidence(

@@ -34,6 +34,8 @@ def _may_be_flows(problem: Problem, split: Split) -> Ints:
     rows, row_block, col_block = UnitRows(problem), split.row_block, split.col_block
     sides = np.abs(np.where(np.isfinite(rows.upper), rows.upper, rows.lower))
     several = np.union1d(row_block[sides >= 2], col_block[problem.upper >= 2])
+    is_balance = (rows.lower == 0) & (rows.upper == 0)
+    several = np.union1d(several, np.setdiff1d(row_block, row_block[~is_balance]))
     found = np.intersect1d(several, col_block[problem.integer])
     found = np.setdiff1d(found, row_block[~rows.unit & (rows.length > 0)])
     return found[found >= 0]

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
-from pyomo_dw.model.problem import Floats, Ints, Problem
+from pyomo_dw.model.problem import Floats, Problem
+from pyomo_dw.structure.rows import appended
 from pyomo_dw.structure.split import Split
 
 
@@ -44,15 +45,5 @@ def with_rows(
     """Both with more rows, which belong to `block` or to the MASTER."""
     if not len(lower):
         return problem, split
-    longer = replace(
-        problem,
-        matrix=vstack([problem.matrix, rows], format="csr"),
-        row_lower=np.append(problem.row_lower, lower),
-        row_upper=np.append(problem.row_upper, upper),
-    )
+    longer = appended(problem, rows, lower, upper)
     return longer, Split(np.append(split.row_block, np.full(len(lower), block)), split.col_block)
-
-
-def selection(cols: Ints, width: int) -> csr_array:
-    """A row for each of the columns, with a one in it."""
-    return csr_array((np.ones(len(cols)), cols, np.arange(len(cols) + 1)), shape=(len(cols), width))

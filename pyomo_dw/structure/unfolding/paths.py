@@ -10,12 +10,13 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints, Problem
 from pyomo_dw.structure.networks.acyclic import PathFlow, is_whole, read_path_flow
-from pyomo_dw.structure.rows import entry_rows, per_row, snapped
+from pyomo_dw.structure.rows import entry_rows, per_row, selection, snapped
 from pyomo_dw.structure.split import MASTER
-from pyomo_dw.structure.unfolding.copies import Copies, Unfolded, selection, with_rows
+from pyomo_dw.structure.unfolding.copies import Copies, Unfolded, with_rows
 
 _SPARE_ROWS = 10  # the master may double and gain these; more would cost what unfolding saves
 _MOST_UNITS = 1e6
@@ -93,6 +94,10 @@ def unfold_paths(unfolded: Unfolded, block: int, rows: Ints, cols: Ints) -> Unfo
         return unfolded
     bounds = selection(cols[binding], problem.n_cols), lower[binding], upper[binding]
     one = _one_path(problem, rows, cols, (upper > 0).astype(float), units)
+    if flow.has_hub:
+        departures = np.bincount(cols[flow.tail[: len(cols)] == flow.source], minlength=one.n_cols)
+        limit = csr_array(departures[None].astype(float)), np.array([-np.inf]), np.ones(1)
+        one, split = with_rows(one, split, *limit, block)
     copies = {**unfolded.copies, block: PathCopies(int(units), flow)}
     return Unfolded(*with_rows(one, split, *bounds, MASTER), copies)
 

@@ -35,7 +35,7 @@ class RouteCopies(Copies):
         """Arcs and flows add up. A level is that of the copy which visits its customer."""
         x, levels = times @ points, self.levels
         visits = (points @ _incidence(self.head, self.arcs).T)[:, self.head[levels]]
-        weights = times[:, None] * visits * (self.head[levels] != DEPOT)
+        weights = times[:, None] * visits
         visited = weights.sum(axis=0)
         mean = (weights * points[:, levels]).sum(axis=0) / np.maximum(visited, 1e-9)
         x[levels] = np.where(visited > 1e-9, mean, self.unvisited[levels])
@@ -56,8 +56,7 @@ class RouteCopies(Copies):
 
 def unfold_routes(problem: Problem, split: Split) -> Unfolded | None:
     """None unless the split's one block is that of a fleet."""
-    rows = UnitRows(problem)
-    fleet = read_fleet(problem, rows)
+    fleet = read_fleet(problem, UnitRows(problem))
     if fleet is None or ((fleet.split.col_block == 0) != (split.col_block == 0)).mean() > 0.5:
         return None
     entering, leaving = _incidence(fleet.head, fleet.arcs), _incidence(fleet.tail, fleet.arcs)
@@ -66,7 +65,7 @@ def unfold_routes(problem: Problem, split: Split) -> Unfolded | None:
     route = vstack([entering - leaving, entering, departures], format="csr")
     lower = np.r_[np.zeros(count), np.full(count + 1, -np.inf)]
     upper = np.r_[np.zeros(count), np.ones(count + 1)]
-    one = _on_visits(problem, rows, fleet, entering, leaving)
+    one = _on_visits(fleet, entering, leaving)
     cols = fleet.split.col_block == 0
     arrays = fleet.arcs, fleet.levels, fleet.tail, fleet.head, fleet.unvisited
     copies = RouteCopies(fleet.size, *(array[cols] for array in arrays))
@@ -79,10 +78,9 @@ def _incidence(end: Ints, arcs: Bools) -> csr_array:
     return csr_array((np.ones(len(cols)), (end[cols], cols)), shape=(end.max() + 1, len(end)))
 
 
-def _on_visits(
-    problem: Problem, rows: UnitRows, fleet: Fleet, entering: csr_array, leaving: csr_array
-) -> Problem:
+def _on_visits(fleet: Fleet, entering: csr_array, leaving: csr_array) -> Problem:
     """Multiply by "the customer is visited" each side that an empty route would break."""
+    problem, rows = fleet.problem, UnitRows(fleet.problem)
     matrix, lower, upper = problem.matrix, problem.row_lower, problem.row_upper
     inside = fleet.split.row_block == 0
     # The degree rows and the balances of arcs give way to those of one route.
