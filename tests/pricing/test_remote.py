@@ -181,7 +181,7 @@ def test_losing_the_cluster_ends_the_solve_with_an_honest_status():
 
         def close_it(_):
             calls.append(None)
-            if len(calls) == 8:
+            if len(calls) == 2:
                 cluster.close()
 
         report = by_blocks(plants(), executor=cluster.scheduler_address, pricing_function=close_it)

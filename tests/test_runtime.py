@@ -1,0 +1,57 @@
+"""Kernels and threads, wherever Python runs."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+KERNEL = """
+from pyomo_dw.kernels import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+"""
+CALL = """
+from pyomo_dw import kernels
+from pyomo_dw.clock import Clock
+from own import double
+kernels._LOADING, kernels._TICK, clock = 0.0, 0.001, Clock()
+clock.note = print
+print(kernels.call(clock, double, 21))
+"""
+
+
+def python(code, folder, **env):
+    env = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(folder)]), **env}
+    env.pop("NUMBA_CACHE_LOCATOR_CLASSES", None)
+    done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_a_kernel_compiles_once_even_where_the_package_cannot_be_written(tmp_path):
+    (tmp_path / "own.py").write_text(KERNEL)
+    (tmp_path / "__pycache__").write_text("a file in the folder's place stops even root")
+    first, second = (python(CALL, tmp_path, XDG_CACHE_HOME=str(tmp_path / "user")) for _ in "12")
+    assert "Compiling" in first and first.endswith("42\n")
+    assert second == "42\n"
+
+
+def test_a_solve_in_a_thread_that_outlives_the_main_one(tmp_path):
+    code = """
+import threading, pyomo.environ as pyo, pyomo_dw
+from tests.support.small_models import assignment
+
+def late():
+    threading.main_thread().join()
+    for method in ("auto", "branch_and_price"):
+        solver = pyo.SolverFactory("dw")
+        solver.solve(assignment(), method=method, threads=2)
+        print(solver.report.status)
+
+threading.Thread(target=late).start()
+"""
+    assert python(code, tmp_path).split() == ["optimal", "optimal"]
