@@ -32,7 +32,8 @@ def prepare(reduced: Reduced, settings: Settings, clock: Clock) -> tuple[Presolv
     The variables behind a big M often have no bounds but those that the objective gives them.
     """
     tolerance = settings.feasibility_tol
-    rows_only = settings.pricers is not None or reduced.original.nonlinear is not None
+    is_seen = settings.pricers is not None and not settings.pricers_take_arrays
+    rows_only = is_seen or reduced.original.nonlinear is not None
     presolved = presolve(reduced, tolerance, rows_only=rows_only)
     if not rows_only and len(leaky_rows(presolved.problem, presolved.sizes)):
         with suppress(SolverFailure, Stopped):

@@ -45,5 +45,6 @@ class Settings:
     duals: bool = False  # for an LP, also compute a dual value for every row
     priorities: Floats | None = None  # for branching, per column of the caller's problem
     pricers: PricerFactory | None = None
+    pricers_take_arrays: bool = False  # not the user's variables, so blocks may be rescaled
     pricing_threads: int | None = None  # pricing calls in flight, when they run on other machines
     highs_options: dict[str, Any] = field(default_factory=dict)  # for HiGHS on the whole problem

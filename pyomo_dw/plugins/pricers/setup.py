@@ -47,7 +47,7 @@ def pricing_setup(
 
             pricers.cluster = stack.enter_context(closing(Cluster(executor, clock)))
             settings = replace(settings, pricing_threads=pricers.cluster.calls_in_flight)
-        yield replace(settings, pricers=pricers.make)
+        yield replace(settings, pricers=pricers.make, pricers_take_arrays=pricing_function is None)
 
 
 class _Pricers:
