@@ -12,7 +12,9 @@ from pyomo_dw.pricing.pricers.routes.network import EARLIEST, FAR, LATEST, STEP,
 _REMOVED, _LONGEST_STRING = 10.0, 10.0  # customers per iteration on average, and from one route
 _BLINK = 0.01  # the chance that a position is passed over
 _COOLING = 0.01  # the last temperature over the first
-_FORCED = 0.1  # iterations that insert optional customers even at a loss, so that routes can begin
+_TRADED = 0.2  # the chance that a ruined route moves to a vehicle of another kind
+_OPENED = 0.1  # iterations that give the first absent customer to one vehicle, if that is idle
+_FORCED = 0.3  # iterations that insert some optional customers at a loss, so that routes can begin
 
 
 @kernel
@@ -101,12 +103,19 @@ def ruin_and_recreate(data: Bundle, plans: Bundle, options: Bundle, seed: Ints, 
                     left += 1
                     plan[v, left] = plan[v, k]
             plan[v, -1], changed[v], strings = left - 1, 1, strings - 1
-            spent[v] = _survey(plan[v], left - 1, cost[kind[v]], limits[kind[v]], levels[v])
-            if spent[v] == np.inf:  # an arc across the gap is missing
-                for k in range(1, left):
-                    serving[plan[v, k]] = -1
-                plan[v, -1], plan[v, 1] = 0, 0
-                spent[v] = _survey(plan[v], plan[v, -1], cost[kind[v]], limits[kind[v]], levels[v])
+            # In a mixed fleet, two vehicles may also trade what is left of their routes.
+            u = int(_uniform(seed) * vehicles)
+            if kind[u] != kind[v] and _uniform(seed) < _TRADED:
+                for k in range(plan.shape[1]):
+                    plan[u, k], plan[v, k] = plan[v, k], plan[u, k]
+                changed[u] = 1
+        for v in range(vehicles):
+            while changed[v]:  # an arc across the gap may be missing, or the vehicle too small
+                length = plan[v, -1]
+                spent[v] = _survey(plan[v], length, cost[kind[v]], limits[kind[v]], levels[v])
+                if spent[v] < np.inf or length == 0:
+                    break
+                serving[plan[v, length]], plan[v, length], plan[v, -1] = -1, 0, length - 1
 
         # Put the absent customers in order, then each into its cheapest position.
         order, waiting = int(_uniform(seed) * 2 * len(orders)), 0
@@ -117,11 +126,14 @@ def ruin_and_recreate(data: Bundle, plans: Bundle, options: Bundle, seed: Ints, 
                 while k and keys[k - 1] > key:
                     absent[k], keys[k], k = absent[k - 1], keys[k - 1], k - 1
                 absent[k], keys[k] = customer, key
-        total, is_forced = 0.0, _uniform(seed) < _FORCED
+        total, forced = 0.0, _uniform(seed) if _uniform(seed) < _FORCED else 0.0
+        opened = int(_uniform(seed) * vehicles)
+        opens = plan[opened, -1] == 0 and _uniform(seed) < _OPENED
         for n in range(waiting):
             c, chosen, at, idle_kind = absent[n], -1, 0, -1
-            least = np.inf if is_forced else skipping[c]
-            for v in range(vehicles):
+            least = np.inf if _uniform(seed) < forced else skipping[c]
+            only = opens and n == 0
+            for v in range(opened if only else 0, opened + 1 if only else vehicles):
                 g = kind[v]
                 if plan[v, -1] == 0:
                     if g == idle_kind:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyomo_dw.master.dual_bound import Certificate, MasterRows
 from pyomo_dw.master.fleet import Fleet, read_fleet
 from pyomo_dw.master.solution import MasterSolution
 from pyomo_dw.model.problem import Floats, Ints
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from pyomo_dw.search.context import Context
 
 _ITERATIONS = 2  # of the first run, per pair of customers; each further run is twice as long
-_LONGEST = 400_000
+_SHORTEST, _LONGEST = 2_000, 400_000
 _MOST_ENTRIES = 4_000_000  # groups by arcs by resources
 _STEP, _ITERATION = 5e-9, 1e-6  # seconds
 _HEAT = 0.5  # the first temperature, as a share of a typical arc's cost
@@ -51,7 +52,7 @@ class RouteSearch:
         self._idle = [self._stay_at_home(group, 2.0 * ruinous) for group in range(groups)]
         self._skipping, self._stand_ins = self._ways_to_skip(ruinous)
         self._kind = np.repeat(np.arange(groups, dtype=np.int64), form.root.layout.count)
-        self._iterations = _ITERATIONS * len(fleet.rows) ** 2
+        self._iterations = max(_ITERATIONS * len(fleet.rows) ** 2, _SHORTEST)
         self._seed = np.ones(1, dtype=np.int64)
         self._best = np.zeros((len(self._kind), shape[1] + 2), dtype=np.int64)
 
@@ -71,6 +72,8 @@ class RouteSearch:
         self._context.other_work += _STEP * steps + _ITERATION * iterations
         self._iterations *= 2
         self._offer(self._best)
+        if self._context.centre is None and self._fleet.is_required.all():
+            self._suggest_prices(self._best)
 
     def _read_arcs(self, group: int) -> None:
         route, number = self._fleet.routes[group], self._fleet.customers(group) + 1
@@ -122,6 +125,27 @@ class RouteSearch:
         there_and_back = (self._cost[:, 0] + self._cost[:, :, 0]).min(axis=0)
         early = limits[..., EARLIEST].min(axis=(0, 1))
         return np.array([heavy, heavy, -there_and_back, -there_and_back, early, there_and_back])
+
+    def _suggest_prices(self, plan: Ints) -> None:
+        """Start from each customer's share of its route: closer than the LP's prices, and free.
+
+        It pays its own detour, and of the rest the more, the farther out and the heavier it is.
+        """
+        context, fleet, shares = self._context, self._fleet, np.full(len(self._skipping), np.nan)
+        heavy = np.clip(-self._orders()[0], 1e-9, FAR)
+        for group, row in zip(self._kind, plan, strict=True):
+            cost, stops = self._cost[group], row[: row[-1] + 2]
+            before, own, after = stops[:-2], stops[1:-1], stops[2:]
+            detours = np.maximum(cost[before, own] + cost[own, after] - cost[before, after], 0.0)
+            trips = np.nan_to_num(cost[0, own] + cost[own, 0], posinf=0.0)
+            weights = heavy[own] * np.maximum(trips, 1e-9)
+            rest = cost[stops[:-1], stops[1:]].sum() - detours.sum()
+            shares[own] = detours + rest * weights / weights.sum() if len(own) else 0.0
+        if np.isfinite(shares[1:]).all():
+            prices = np.zeros(len(context.form.row_lower))
+            prices[fleet.rows] = shares[1:] / fleet.units
+            unknown = np.full(len(fleet.routes), -np.inf)
+            context.centre = Certificate(MasterRows(context.form).clip(prices), unknown, -np.inf)
 
     def _offer(self, plan: Ints) -> None:
         context, form = self._context, self._context.form

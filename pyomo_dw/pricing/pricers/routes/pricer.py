@@ -35,9 +35,7 @@ _ROUNDING = 1e-7
 _CUTS_KEPT = 2_000
 
 
-def route_pricer(block: Block, fallback: Pricer, linking: csr_array | None = None) -> Pricer | None:
-    if not isinstance(block, Block):
-        block = Block(0, block, np.arange(block.n_rows), np.arange(block.n_cols), linking=linking)
+def route_pricer(block: Block, fallback: Pricer) -> Pricer | None:
     route = read_route(block)
     return None if route is None else RoutePricer(block, route, fallback)
 
