@@ -53,7 +53,8 @@ class _CapacityCuts:
     def separate(self, totals: Floats) -> list[Cut]:
         size = len(self.loads)
         places = self._tail * (size + 1) + self._head
-        flow = np.bincount(places, totals[self._variables], (size + 1) ** 2).reshape(size + 1, -1)
+        counted = np.bincount(places, totals[self._variables], (size + 1) ** 2)
+        flow = counted.reshape(size + 1, -1).astype(float)
         support = _Support(flow.sum(axis=0)[:size], (flow + flow.T)[:size, :size], self.loads)
         sets = _distinct(np.vstack([support.grown(pull) for pull in _LOAD_PULLS]))
         promising = np.argsort(-support.violations(sets), kind="stable")[: _IMPROVED * size]

@@ -32,7 +32,7 @@ _SCREENED_PER_STEP = 8
 def _penalties(penalty: Floats, word: int, bits: int) -> float:
     total = 0.0
     while bits:
-        total += penalty[64 * word + trailing_zeros(bits)]
+        total += penalty[64 * word + trailing_zeros(bits)]  # type: ignore[call-arg]
         bits &= bits - 1
     return total
 
@@ -185,7 +185,7 @@ def extend_labels(
                     if mode == BOUNDING:
                         through[arc] = min(through[arc], cost - ceiling[to, at])
 
-                slot = at // BINS_PER_BUCKET
+                slot = int(at) // BINS_PER_BUCKET
                 if mode == LISTING:
                     slot = 0
                     for w in range(cut_word):
@@ -224,7 +224,7 @@ def extend_labels(
                     continue
                 if links[new, STOPS] >= len(least):
                     return CIRCLING, count, steps
-                due, links[new, NEXT_IN_QUEUE] = max(at // BINS_PER_BUCKET, bucket), -1
+                due, links[new, NEXT_IN_QUEUE] = max(int(at) // BINS_PER_BUCKET, bucket), -1
                 if front[due] < 0:
                     front[due] = new
                 else:

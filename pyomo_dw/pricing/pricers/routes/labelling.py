@@ -1,7 +1,7 @@
 """Elementary shortest routes under resource limits, by passes of labelling in turn from each end.
 
-A greedy pass finds good routes. Exact passes search the ng-route relaxation (Baldacci, Mingozzi
-and Roberti, 2011), where a label forgets a customer at nodes that do not hold it in memory:
+Greedy passes find good routes. Exact ones search the ng-route relaxation (Baldacci, Mingozzi and
+Roberti, 2011), where a label forgets a customer at nodes that do not hold it in memory:
 
 1. backward, up to the middle of the main resource (Righini and Salani, 2006);
 2. forward, beyond the middle pruned by what the first pass says that the rest must cost;
@@ -38,7 +38,7 @@ _FEW_COLUMNS = 20  # after fewer from a greedy pass, another starts from the oth
 _CORE, _CORE_BUDGET = 6, 20.0  # arcs kept in and out of each node; work, in greedy stages
 _SHARPENING = 3.0  # times the work of the first two passes, for fixing and before listing
 _TRIAL = 16  # labels grow at least so much from half the gap to all of it, once they are many
-_TRACED = 3_000  # labels that are looked through for them
+_TRACED = 3_000  # of the cheapest routes of a pass, in search of diverse ones
 _ROUNDING = 1e-9
 
 

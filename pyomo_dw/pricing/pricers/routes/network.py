@@ -121,5 +121,5 @@ class Network:
     def _star(self, tail: Ints, head: Ints, limits: Floats, low: float) -> Star:
         arcs = np.lexsort((-limits[:, 0, LATEST], tail))
         arcs = arcs[self.usable[arcs]]
-        ends = (nodes[arcs].astype(np.int64) for nodes in (tail, head))
-        return Star(arcs, *ends, np.ascontiguousarray(limits[arcs]), low)
+        tail, head = tail[arcs].astype(np.int64), head[arcs].astype(np.int64)
+        return Star(arcs, tail, head, np.ascontiguousarray(limits[arcs]), low)

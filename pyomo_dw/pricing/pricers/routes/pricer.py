@@ -179,7 +179,8 @@ class RoutePricer:
         rules = [(i, j, forbidden) for forbidden in range(3) for i, j in pairs[forbidden]]
         table, marks = np.array(rules, np.int64).reshape(-1, 3), np.zeros((len(cost), 0), bool)
         if rules:
-            cols, table[:, :2].flat = np.unique(table[:, :2].ravel(), return_inverse=True)
+            cols = np.unique(table[:, :2])
+            table[:, :2] = np.searchsorted(cols, table[:, :2])
             marks = self._route.expansion[cols].toarray().T > 0
         for arcs in marks.T[table[: len(required), 0]]:
             for ends in (network.tail, network.head):
