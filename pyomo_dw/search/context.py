@@ -95,7 +95,7 @@ class Context:
         ]
         if self.form.problem.nonlinear is None:
             self.add_points([np.zeros(problems[g].n_cols) for g in idle], np.array(idle, dtype=int))
-        if self.local_search is not None and self.progress.x is None:
+        if self.local_search is not None and self.centre is None:
             self.local_search.run()
         self.share_incumbent()
         if self.centre is None:
