@@ -16,12 +16,11 @@ from tests.support.block_models import (
 )
 
 SEEDS = range(int(os.environ.get("PYOMO_DW_SEEDS", "12")))
-# All on, all off, and each one off by itself.
+# Besides all on: all off, those off that spare the plain tree its work, and each off by itself.
 SWITCHES = [
-    (),
     FAST_PATHS,
-    ("heuristics",),
-    *([name] for name in FAST_PATHS if name != "heuristics"),
+    ("heuristics", "enumeration", "lagrangian_tree", "dense_tree"),
+    *([name] for name in FAST_PATHS),
 ]
 
 
@@ -30,7 +29,9 @@ SWITCHES = [
 def test_branch_and_price_is_exact(kind, seed):
     problem, split = random_problem(kind, seed)
     optimum = oracle(problem)
-    for off in ((), SWITCHES[1 + seed % (len(SWITCHES) - 1)]):
+    # Every kind meets the first two. The others go round the kinds, so that each has its turns.
+    turn = list(KINDS).index(kind) * (len(SEEDS) - 2) + seed - 2
+    for off in ((), SWITCHES[seed if seed < 2 else 2 + turn % len(FAST_PATHS)]):
         # Symmetry that is left in makes the tree explode, so that search need not finish.
         limit = 100 if "aggregation" in off or kind == "ordered" else None
         result = run(problem, split, disable=frozenset(off), node_limit=limit, threads=1 + seed % 2)

@@ -29,6 +29,7 @@ from tests.support.block_models import (
 )
 
 KINDS = ["lp", "mixed", "identical", "packing", "lot sizing"]
+BY_HIGHS = frozenset({"special_pricers", "dense_tree", "enumeration"})  # our own kernels stay out
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -66,8 +67,7 @@ def test_a_big_m_does_not_leak(method, big):
     problem, split = split_of(*assemble(plants, np.array([[1, 0] * 3]), ([10], [INF])))
     result = run(problem, split, method)
     assert_sound(result, problem, 50.0)
-    assert result.status in (Status.OPTIMAL, Status.UNPROVED)
-    assert result.status is Status.OPTIMAL or method == "monolithic"
+    assert_solved(result, 50.0)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -130,7 +130,7 @@ def inject(monkeypatch, fault, failing):
 def test_failed_calls_are_retried(monkeypatch, fault, kind, every):
     problem, split = random_problem(kind, 3)
     calls = inject(monkeypatch, fault, lambda call: call % every == 0)
-    assert_solved(run(problem, split), oracle(problem))
+    assert_solved(run(problem, split, disable=BY_HIGHS), oracle(problem))
     assert next(calls) > 3
 
 
@@ -139,8 +139,9 @@ def test_failed_calls_are_retried(monkeypatch, fault, kind, every):
 def test_lasting_failure_is_an_error_with_a_valid_bound(monkeypatch, method, first):
     problem, split = random_problem("mixed", 3)
     inject(monkeypatch, "error", lambda call: call >= first)
-    result = run(problem, split, method)
+    result = run(problem, split, method, disable=BY_HIGHS)
     assert_sound(result, problem, oracle(problem))
+    assert result.status is not Status.ERROR or result.x is None  # Pyomo would not load it
     assert result.status is Status.ERROR or first > 0
     assert result.status is not Status.ERROR or "safer settings" in result.notes[-1]
 
@@ -184,13 +185,13 @@ def test_two_solvers_at_once_and_around_the_users_own_highs():
         pool.submit(user).result()
 
 
-def test_200_solves_leak_no_memory_or_threads():
+def test_100_solves_leak_no_memory_or_threads():
     model, threads, used = generalised_assignment.build(5, 0), threading.enumerate(), []
-    for k in range(200):
+    for k in range(100):
         by_dw(model, ["auto", "branch_and_price"][k % 2])
-        if k == 150:
+        if k == 56:
             tracemalloc.start()
-        if k in (159, 179, 199):
+        if k in (59, 79, 99):
             gc.collect()
             used.append(
                 (

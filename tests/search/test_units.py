@@ -62,6 +62,13 @@ def test_a_looser_m(kind, big, style, seed):
     assert_solved_by_all(problem, split, oracle(big_m_problem(kind, seed, 1e3)[0]))
 
 
+@pytest.mark.parametrize("seed", [13, 16])
+def test_an_m_that_cannot_be_shrunk(seed):
+    """HiGHS alone calls the first unbounded, and misses a block's optimum in the second."""
+    optimum = oracle(big_m_problem("networks", seed, 1e3)[0])
+    assert_solved_by_all(*big_m_problem("networks", seed, 1e9), optimum)
+
+
 @pytest.mark.parametrize("seed", range(3 * len(SEEDS)))
 @pytest.mark.parametrize("unit", [10**5, 2 * 10**8])
 def test_weights_that_differ_in_their_last_digit(unit, seed):
