@@ -76,7 +76,9 @@ def with_modest_ms(problem: Problem, sizes: Floats) -> Problem:
     return _within(problem, rows, lower, np.minimum(problem.upper, centre + _MODEST * sizes))
 
 
-def tighten(problem: Problem, sizes: Floats, cutoff: float = math.inf) -> Problem:
+def tighten(
+    problem: Problem, sizes: Floats, cutoff: float = math.inf, propagates: bool = True
+) -> Problem:
     """The problem with smaller Ms. It keeps an optimal solution, if one is within the cutoff."""
     one_sided = np.isinf(problem.row_lower) != np.isinf(problem.row_upper)
     leverage = _leverage(problem, sizes)
@@ -85,7 +87,7 @@ def tighten(problem: Problem, sizes: Floats, cutoff: float = math.inf) -> Proble
         return problem
     lower, upper = problem.lower, problem.upper
     is_binary = problem.integer & (upper <= lower + 1)
-    if not is_binary[problem.matrix[rows].indices].all():
+    if propagates and not is_binary[problem.matrix[rows].indices].all():
         work = _WORK if leverage[rows].max() < _LEAKY else _WORK_IF_LEAKY
         implied = implied_bounds(problem, cutoff, work)
         lower, upper = np.where(is_binary, (lower, upper), implied)

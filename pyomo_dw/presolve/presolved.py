@@ -69,17 +69,19 @@ def presolve(
     tolerance: float = TOLERANCE,
     cutoff: float = math.inf,
     rows_only: bool = False,
+    propagates: bool = True,
 ) -> Presolved:
     """Scale and tighten. `cutoff` is the value of some solution, in the user's units.
 
     With `rows_only`, every block keeps its variables and its feasible points, as the user's own
-    pricers and nonlinear rows need.
+    pricers and nonlinear rows need. Unless it `propagates`, Ms shrink only to the stated bounds.
     """
     problem = reduced.compact()
     sizes = magnitudes(problem)
     problem, scaling = scale(problem, None if rows_only else sizes, tolerance)
     sizes = sizes / scaling.cols
-    tightened = problem if rows_only else big_m.tighten(problem, sizes, cutoff * scaling.cost)
+    cutoff *= scaling.cost
+    tightened = problem if rows_only else big_m.tighten(problem, sizes, cutoff, propagates)
     if tightened is not problem:
         sizes = magnitudes(tightened)
         problem, more = scale(tightened, sizes, tolerance)

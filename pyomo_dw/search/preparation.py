@@ -16,6 +16,7 @@ from pyomo_dw.presolve.reduced import Reduced
 from pyomo_dw.presolve.reductions import reduce
 from pyomo_dw.search.methods.careful import some_solution, with_margin
 from pyomo_dw.search.settings import Settings
+from pyomo_dw.structure.networks.fleet import is_fleet
 from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
 
 
@@ -34,6 +35,11 @@ def prepare(reduced: Reduced, settings: Settings, clock: Clock) -> tuple[Presolv
     tolerance = settings.feasibility_tol
     is_seen = settings.pricers is not None and not settings.pricers_take_arrays
     rows_only = is_seen or reduced.original.nonlinear is not None
+    if not rows_only and is_fleet(reduced.compact()):
+        # Ms shrunk to implied bounds would tie the routes of a two-index model to each other.
+        presolved = presolve(reduced, tolerance, propagates=False)
+        if not len(leaky_rows(presolved.problem, presolved.sizes)):
+            return presolved, None
     presolved = presolve(reduced, tolerance, rows_only=rows_only)
     if not rows_only and len(leaky_rows(presolved.problem, presolved.sizes)):
         with suppress(SolverFailure, Stopped):

@@ -74,6 +74,16 @@ def test_routes_are_found_after_presolve_has_fixed_the_only_way_to_a_customer(se
     solved_by_copies(problem, "route")
 
 
+def test_a_loose_big_m_is_not_shrunk_until_it_ties_the_routes():
+    def loosen(m, cost, bounds):
+        m.rows[:] = [
+            ({j: 1e4 if a == 99 else a for j, a in row.items()}, low, high + 9901 * (high == 94))
+            for row, low, high in m.rows
+        ]
+
+    solved_by_copies(routing(3, "windows", customers=9, fleet=5, spoil=loosen)[0], "route")
+
+
 def across_routes(m, cost, bounds):
     m.add({("U", 1): 1, ("U", 2): -1}, "<", -1)
 
