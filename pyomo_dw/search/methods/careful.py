@@ -48,10 +48,13 @@ def has_ray(problem: Problem, clock: Clock) -> bool:
     if not problem.cost[cols].any():
         return False
     some = problem.restrict(np.arange(problem.n_rows), cols)
-    sides = (np.where(np.isinf(side), side, 0.0) for side in (some.row_lower, some.row_upper))
-    box = (np.sign(bound) * np.isinf(bound) for bound in (some.lower, some.upper))
+    floors, ceilings = (
+        np.where(np.isinf(side), side, 0.0) for side in (some.row_lower, some.row_upper)
+    )
+    lower, upper = (np.sign(bound) * np.isinf(bound) for bound in (some.lower, some.upper))
     cost = some.cost / np.abs(some.cost[some.cost != 0]).min().clip(max=1.0)
-    solver = Solver(Problem(cost, some.matrix, *sides, *box, np.zeros_like(some.integer)))
+    real = np.zeros_like(some.integer)
+    solver = Solver(Problem(cost, some.matrix, floors, ceilings, lower, upper, real))
     # In doubt, the verdict that is being checked stands.
     return solver.run(clock) is not Outcome.OPTIMAL or solver.objective() < -1e-12
 
