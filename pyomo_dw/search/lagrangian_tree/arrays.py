@@ -74,7 +74,7 @@ class Subproblem(NamedTuple):
     side_variable: Ints
     side_row: Ints
     side_entry: Floats
-    rows: Floats  # lines of one number per row, named in `ascent`
+    rows: Floats  # lines of one number per row, named by the kernels that use them
     queue: Ints  # for propagation
     found: Ints  # per variable of the model: the best solution met
 
@@ -97,7 +97,7 @@ def allocate_subproblem(model: Model) -> Subproblem:
         side_variable=np.zeros(entries, dtype=np.uint32),
         side_row=np.zeros(entries, dtype=np.uint32),
         side_entry=np.zeros(entries),
-        rows=np.zeros((12, rows + 1)),
+        rows=np.zeros((11, rows + 1)),
         queue=np.zeros(n + 2 * rows + 1, dtype=np.uint32),
         found=np.zeros(n, dtype=np.uint8),
     )

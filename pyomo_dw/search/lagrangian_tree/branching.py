@@ -14,8 +14,11 @@ from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
 
 _PROBE = Plan(20, 4, 5.0)
 _RELIABLE = 8  # observations of each branch, from which a candidate is no longer probed
-_MOST_PROBED, _LOOKAHEAD = 8, 3  # candidates per node; and in a row that fail to be the best
+_MOST_PROBED, _LOOKAHEAD = 12, 4  # candidates per node; and in a row that fail to be the best
 _LEAST_CHANGE = 0.2  # the mean is rough, so a gain is put down to at least this much
+# A cluster's score is raised by a factor that falls with its size. Its gain lasts, whereas a
+# neighbour soon makes up for a single set-up; but a wide count says little about any one place.
+_FAVOUR, _POWER = 6.0, -0.3
 _LEAST_GAIN = 0.01  # of the node's gap, so that a product of gains tells them apart
 
 
@@ -38,8 +41,13 @@ class Branching:
         gains, counts = np.zeros((2, 2, self._n + len(model.largest) - self._first_cluster + 1))
         gains[:, -1] = counts[:, -1] = 1e-9
         listed, values, scores = np.zeros((3, _MOST_PROBED + 1))
+        favour = np.append(
+            np.ones(self._n), _FAVOUR * np.diff(model.row_start)[self._first_cluster :] ** _POWER
+        )
         opened = np.zeros(len(model.start))
-        self._ranking = Ranking(gains, counts, listed.astype(np.int64), values, scores, opened)
+        self._ranking = Ranking(
+            gains, counts, favour, listed.astype(np.int64), values, scores, opened
+        )
 
     def learn(self, branch: Branch, gain: float) -> None:
         gain = max(gain, 0.0) / max(abs(branch.up - branch.value % 1.0), _LEAST_CHANGE)
@@ -66,6 +74,7 @@ class Branching:
             if len(children) < 2:
                 return children
             score = (children[0].bound - bound + least) * (children[1].bound - bound + least)
+            score *= ranking.favour[candidate]
             failures += 1
             if score > best_score:
                 best, best_score, failures = children, score, 0

@@ -31,6 +31,7 @@ class Ranking(NamedTuple):
     # A line per branch, with an entry per candidate and a last one for all together:
     gains: Floats  # per unit of change, summed
     counts: Floats
+    favour: Floats  # per candidate: a factor on its score
     # The best candidates, best first:
     candidate: Ints
     value: Floats  # in the mean solution
@@ -80,7 +81,7 @@ def rank(
 
 @kernel
 def _insert(ranking: Ranking, listed: int, candidate: int, value: float, least: float) -> int:
-    gains, counts, score = ranking.gains, ranking.counts, 1.0
+    gains, counts, score = ranking.gains, ranking.counts, ranking.favour[candidate]
     for up in range(2):
         mean = gains[up, -1] / counts[up, -1]
         rate = (gains[up, candidate] + _PRIOR * mean) / (counts[up, candidate] + _PRIOR)
