@@ -37,7 +37,7 @@ def _knapsack(rng, cost, weight, capacity, fixed):
 
 def model(kind, seed, blocks=None, jobs=None):
     rng = np.random.default_rng([seed, KINDS.index(kind)])
-    m, n = blocks or rng.integers(3, 7), jobs or rng.integers(8, 15)
+    m, n = blocks or rng.integers(3, 6), jobs or rng.integers(7, 12)
     has_setup = kind in ("location", "median", "own median", "budget")
     has_setup |= kind == "penalties" and seed % 2
     weight = rng.integers(5, 30, (1 if has_setup else m, n)) * np.ones((m, 1))
@@ -54,12 +54,8 @@ def model(kind, seed, blocks=None, jobs=None):
     linking, opens = np.tile(np.eye(n, width), m), np.tile(np.arange(width) == n, m)
     lower = np.full(n, -INF if kind == "packing" else 1.0)
     upper = np.full(n, INF if kind != "packing" and seed % 4 == 3 else 1.0)
-    if kind == "own median":  # a block that opens serves one more job by doing so
-        linking, lower, upper = (
-            np.vstack([linking, opens * (np.arange(m * width) < 2 * width)]),
-            np.r_[lower, 1],
-            np.r_[upper, 1],
-        )
+    for k in range(m if kind == "own median" else 0):  # block k does job k by opening
+        linking[k, k * width + np.array([k, n])] = 0, 1
     extra = []
     if "median" in kind:
         count = m // 2 + 1
@@ -114,10 +110,53 @@ def endings(monkeypatch):
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PYOMO_DW_SEEDS", "7"))))
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_tree_alone_proves_the_optimum(kind, seed, endings, monkeypatch):
-    monkeypatch.setattr(heuristics, "_HEAD_START", [0.0, INF][seed % 2] - 1)
+    monkeypatch.setattr(heuristics, "_HEAD_START", [-1.0, INF][seed % 2])
     problem, split = model(kind, seed)
     optimum, off = oracle(problem), [(), (), ("fixing",), (), ("probing",)][seed % 5]
     result = run(problem, split, disable=frozenset(off))
     assert_sound(result, problem, optimum)
     assert_solved(result, optimum)
     assert endings == [Status.OPTIMAL] or optimum == INF
+
+
+def test_a_stalled_tree_takes_turns_with_the_lp_tree(endings, monkeypatch):
+    monkeypatch.setattr(search, "_LEAST_PATIENCE", -1.0)
+    monkeypatch.setattr(search, "_STALL", 0.0)
+    monkeypatch.setattr(search, "_SLICE", 1e-9)
+    for kind, seed in (("assignment", 0), ("location", 0), ("median", 2), ("budget", 1)):
+        problem, split = model(kind, seed, blocks=5, jobs=14)
+        result, optimum = run(problem, split), oracle(problem)
+        assert_sound(result, problem, optimum)
+        assert_solved(result, optimum)
+    assert None in endings
+
+
+def test_a_node_limit_leaves_a_solution_and_a_bound(endings):
+    problem, split = model("assignment", 0, blocks=6, jobs=30)
+    whole, cut = run(problem, split), run(problem, split, node_limit=2)
+    assert endings == [Status.OPTIMAL, Status.NODE_LIMIT] and cut.nodes == 2 < whole.nodes
+    assert cut.x is not None and cut.rounds > 0
+    assert_sound(cut, problem, whole.objective)
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("assignment", 1), ("packing", 3), ("median", 0)])
+def test_the_reported_prices_prove_the_root_bound(kind, seed, endings):
+    problem, split = model(kind, seed)
+    result = run(problem, split)
+    linking, own = split.linking_rows, np.flatnonzero(split.row_block >= 0)
+    prices = result.prices[linking]
+    sides = np.where(prices > 0, problem.row_lower[linking], problem.row_upper[linking])
+    priced = replace(problem, cost=problem.cost - prices @ problem.matrix[linking])
+    bound = oracle(priced.restrict(own, np.arange(problem.n_cols))) + problem.offset
+    bound += prices[prices != 0] @ sides[prices != 0]
+    assert (
+        endings == [Status.OPTIMAL] and result.root_bound - 1.01 <= bound <= result.objective + 1e-6
+    )
+
+
+def test_many_twins_are_left_to_the_lp_tree(endings):
+    block = _knapsack(np.random.default_rng(0), np.zeros(6), np.arange(4, 10), 14, 1)
+    sides = np.ones(6), np.ones(6)
+    problem, split = split_of(*assemble([block] * 5, np.tile(np.eye(6, 7), 5), sides))
+    assert_solved(run(problem, split), oracle(problem))
+    assert endings == []

@@ -13,7 +13,7 @@ from pyomo_dw.search.lagrangian_tree.neighbourhoods import Neighbourhoods
 from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
 from pyomo_dw.search.lagrangian_tree.sweep import Sweep
 
-_HEAD_START = 0.05  # work of the tree before the first one runs: many models need no more
+_HEAD_START = 0.15  # work of the tree before the first one runs: many models need no more
 _SHARE = 0.6  # of the tree's work, after a success
 _HALF_LIFE, _LEAST_SHARE = 0.15, 0.08  # that share halves with this much fruitless work
 _LEAST_WEIGHT, _MEMORY = 0.05, 0.7  # of a heuristic's record of success

@@ -33,10 +33,10 @@ class Neighbourhoods:
         self._mean, count = np.zeros(len(root.value)), relaxation.sub.counts[2]  # at the root
         self._mean[relaxation.sub.variable[:count]] = relaxation.sub.share[:count]
 
-    def of_related_blocks(self, _: Sweep) -> None:
+    def of_related_blocks(self, search: Sweep) -> None:
         self._search(0, self._by_block)
 
-    def of_doubtful_items(self, _: Sweep) -> None:
+    def of_doubtful_items(self, search: Sweep) -> None:
         self._search(1, self._by_doubt)
 
     def _search(self, kind: int, urgency: Callable[[Ints], Floats]) -> None:

@@ -26,8 +26,8 @@ def propagate(model: Model, node: Node, queue: Ints, count: int, first_row: int,
     """
     value, state, n = node.value, node.state, len(node.value)
     n_items, marks = n - len(model.start) + 1, n + len(model.largest)
-    for row in range(len(model.largest)):
-        queue[marks + row] = 0
+    for k in range(len(model.largest)):
+        queue[marks + k] = 0
     for k in range(rows):
         queue[n + k], queue[marks + first_row + k] = first_row + k, 1
     done = 0

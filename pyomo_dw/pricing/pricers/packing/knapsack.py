@@ -145,7 +145,7 @@ def _space(rows: int, entries: int) -> Columns:
 
 
 def _written(out: Columns, width: int) -> tuple[csr_array, Ints]:
-    rows = int(out.count[0])
+    rows = int(out.written[0])
     entries = slice(out.indptr[rows])
     arrays = out.data[entries].copy(), out.indices[entries].copy(), out.indptr[: rows + 1]
     return csr_array(arrays, shape=(rows, width)), out.owners[:rows]

@@ -46,7 +46,7 @@ class Columns(NamedTuple):
     indices: Ints
     data: Floats
     owners: Ints
-    count: Ints  # one number: the rows so far
+    written: Ints  # one number: the rows so far
 
 
 @kernel
@@ -79,7 +79,7 @@ def _open(parts: Parts, p: int, items: Items, lots: bool) -> tuple[int, float, f
 @kernel
 def _write(parts: Parts, p: int, size: int, out: Columns) -> bool:
     """Append the first `size` entries of `point` as a column of part p, if there is space."""
-    row = out.count[0]
+    row = out.written[0]
     end = out.indptr[row]
     if row == len(out.owners) or end + size > len(out.data):
         return False
@@ -87,7 +87,7 @@ def _write(parts: Parts, p: int, size: int, out: Columns) -> bool:
         if parts.point[j] != 0.0:
             out.indices[end], out.data[end] = parts.compact[p] + j, parts.point[j]
             end += 1
-    out.indptr[row + 1], out.owners[row], out.count[0] = end, p, row + 1
+    out.indptr[row + 1], out.owners[row], out.written[0] = end, p, row + 1
     return True
 
 
