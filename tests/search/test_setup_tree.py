@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
-from pyomo_dw.search.volume import core_lp, entry
+from pyomo_dw.search.volume import core_lp, entry, heuristics
 from pyomo_dw.search.volume.recognition import recognise
 from tests.support.block_models import (
     INF,
@@ -86,6 +87,33 @@ def test_it_proves_the_optimum_without_a_column(kind, seed, monkeypatch):
     assert_solved(result, optimum)
     assert result.method == "branch_and_price"
     assert optimum == math.inf or (result.columns == 0 and result.rounds > 0)
+
+
+def test_a_split_by_commodity_gives_way_to_one_by_arc():
+    problem, split = model("weak", 0)
+    balances = problem.matrix[split.linking_rows]
+    labels = np.full(problem.n_rows, -1)
+    labels[split.linking_rows] = connected_components(abs(balances) @ abs(balances).T)[1]
+    result = run(*split_of(problem, labels))
+    assert_solved(result, oracle(problem))
+    assert result.columns == 0 and any("by set-up" in note for note in result.notes)
+
+
+def test_neighbourhoods_improve_on_the_dives(monkeypatch):
+    improved, search = [], heuristics.sub_mip
+
+    def watched(context, *arguments):
+        before = context.progress.objective
+        is_done = search(context, *arguments)
+        improved.append(context.progress.objective < before)
+        return is_done
+
+    monkeypatch.setattr(heuristics, "sub_mip", watched)
+    monkeypatch.setattr(heuristics, "_FIRST_WAIT", 0.0)
+    for seed in range(6):
+        problem, split = model("shares", seed)
+        run(problem, split, node_limit=1)
+    assert any(improved)
 
 
 def test_limits_and_the_switch():

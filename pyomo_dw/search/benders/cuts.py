@@ -49,7 +49,7 @@ class Cuts:
         if not np.isfinite(least).all():
             raise Abandoned  # the LP master's proof names the block
         self._cluster = np.arange(count) * min(count, _CLUSTERS) // count
-        self.master = Master(context, first, np.bincount(self._cluster, least))
+        self.master = Master(context, first, np.bincount(self._cluster, least).astype(float))
         self._steps = np.array([scenario.step for scenario in stages.scenarios])
         self._candidates: dict[bytes, _Candidate] = {}
         self.evaluations = 0.0  # of integer recourse, in passes over all scenarios

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.highs.solver import Outcome, Solver
-from pyomo_dw.model.problem import Floats, Problem
+from pyomo_dw.model.problem import Floats, Ints, Problem
 from pyomo_dw.search.box_tree import Abandoned
 from pyomo_dw.search.context import Context
 
@@ -94,7 +94,7 @@ class Master:
             raise Abandoned
         return outcome is Outcome.OPTIMAL
 
-    def _activate(self, cuts: np.ndarray) -> None:
+    def _activate(self, cuts: Ints) -> None:
         rows = self._cuts[cuts]
         row, col = np.nonzero(rows)
         starts = np.searchsorted(row, np.arange(len(cuts)))

@@ -93,9 +93,10 @@ def _merged(problem: Problem, ties: Ints) -> tuple[Problem, Ints]:
     lower, upper = problem.lower.copy(), problem.upper.copy()
     np.maximum.at(lower, merged, problem.lower)
     np.minimum.at(upper, merged, problem.upper)
-    cost, integer = (np.bincount(merged, v, n) for v in (problem.cost, problem.integer))
-    changes = {"cost": cost, "lower": lower, "upper": upper, "integer": integer > 0}
-    return replace(problem, matrix=matrix, **changes), merged
+    cost = np.bincount(merged, problem.cost, n).astype(float)
+    integer = np.bincount(merged, problem.integer, n) > 0
+    tied = replace(problem, cost=cost, matrix=matrix, lower=lower, upper=upper, integer=integer)
+    return tied, merged
 
 
 def _first_stage(problem: Problem, row_block: Ints, cols: Ints) -> Bools | None:

@@ -15,6 +15,7 @@ from pyomo_dw.pricing.pricers.general.mip.compiling import entry, inlined, routi
 from pyomo_dw.search.volume.design import Flows, Links, Workspace
 
 _LEAST_WEIGHT, _MOST_WEIGHT = 0.01, 0.5
+_PATIENCE = 20  # failures in a row before the step shrinks
 _GROWTH, _SHRINKING = 1.1, 0.66  # of the step: after a clear success, and after some failures
 
 
@@ -126,7 +127,6 @@ def ascend(
     is_cold: bool,
     step: float,
     iterations: int,
-    patience: int,
     cutoff: float,
 ) -> tuple[float, float, int]:
     """Improve the prices `centre`, and average what the arcs do into `activity` and `opened`.
@@ -155,7 +155,7 @@ def ascend(
                 centre[i] = trial[i]
         else:
             failures += 1
-            step *= _SHRINKING if failures % patience == 0 else 1.0
+            step *= _SHRINKING if failures % _PATIENCE == 0 else 1.0
         if best >= cutoff:
             return best, step, done
         weight = (old - both + (error - new_error) / step) / max(new - 2.0 * both + old, 1e-300)

@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from highspy import HighsModelStatus
 from scipy.sparse import csc_array, csr_array, eye_array, hstack, vstack
 
 from pyomo_dw.highs.solver import Outcome, Solver
@@ -19,10 +20,11 @@ from pyomo_dw.search.context import Context
 from pyomo_dw.search.volume.relaxation import Relaxation
 
 _FIRST_MARGIN, _MARGIN = 0.15, 0.03  # flows that lose less, in typical costs, enter as well
+_DUAL, _PRIMAL = 1, 4
 _VIOLATED = 1e-7
 _TAILING = 0.03  # of the way to the cutoff: a bound this near the LP's value is enough to branch
 _IDLE = 40  # solves after which the rows that had no price in any are dropped
-_PER_ITERATION = 3e-8  # seconds per row and column, beyond what `Solver` counts
+_PER_ITERATION = 2e-8  # seconds per row and column, beyond what `Solver` counts
 
 
 class Point(NamedTuple):
@@ -59,11 +61,14 @@ class CoreLp:
         end, self._solves = context.work + most_work, self._solves + 1
         if self._solves % _IDLE == 0:
             self._retire()
+        may_stop = True
         while context.work < end:
+            self._solver.set(objective_bound=context.progress.cutoff() if may_stop else math.inf)
             outcome = self._run(min((end - context.work) / self._iteration_work(), 2e9))
             if outcome is Outcome.LIMIT:
                 break
-            if outcome is not Outcome.OPTIMAL:
+            is_cut_off = self._solver.api.getModelStatus() == HighsModelStatus.kObjectiveBound
+            if outcome is not Outcome.OPTIMAL and not is_cut_off:
                 if self._refute(box):
                     box.bound = math.inf
                     break
@@ -73,30 +78,24 @@ class CoreLp:
             box.bound = max(box.bound, bound)
             if box.bound >= cutoff:
                 break
+            if is_cut_off:
+                may_stop = self._price(point)
+                continue
+            if self._separate(point):
+                continue
             is_whole = np.abs(point.opened - np.round(point.opened)).max() < 1e-6
             room = 0.0 if is_whole or cutoff == math.inf else _TAILING * (cutoff - point.value)
-            is_changed = self._separate(point)
-            if point.value - bound > max(room, 1e-10 * abs(bound)):
-                wanted = relaxation.wanted() & ~self.holds
-                if (wanted & relaxation.promising(point.prices, 0.0)).any():
-                    is_changed = self._add_flows(
-                        wanted & relaxation.promising(point.prices, _MARGIN)
-                    )
-            if not is_changed:
+            if point.value - bound <= max(room, 1e-10 * abs(bound)) or not self._price(point):
                 return point
+            self._solver.set(simplex_strategy=_PRIMAL)  # the dual would flip the new flows first
         return None
 
     def probe(self, box: Box, iterations: int) -> float:
         """Roughly the value of a box, by a few pivots on the LP as it is."""
         self._pose(box)
+        self._solver.set(objective_bound=self._context.progress.cutoff())
         is_feasible = self._run(iterations) in (Outcome.OPTIMAL, Outcome.LIMIT)
         return self._solver.objective() if is_feasible else math.inf
-
-    def basis(self) -> object:
-        return self._solver.api.getBasis()
-
-    def restore(self, basis: object) -> None:
-        self._solver.api.setBasis(basis)
 
     def solution(self, point: Point, opened: Floats) -> Floats:
         """Values for the problem's columns."""
@@ -109,12 +108,13 @@ class CoreLp:
         return x
 
     def _iteration_work(self) -> float:
-        return _PER_ITERATION * (len(self.flows) + self._first_row + len(self._tied)) / 3
+        return _PER_ITERATION * (len(self.flows) + self._first_row + len(self._tied))
 
     def _run(self, iterations: float) -> Outcome:
         context, solver = self._context, self._solver
         solver.set(simplex_iteration_limit=int(iterations) + 1)
         outcome = context.run(solver)
+        solver.set(simplex_strategy=_DUAL)
         context.other_work += self._iteration_work() * (10 + solver.info("simplex_iteration_count"))
         context.generation.rounds += 1
         context.clock.check()
@@ -154,6 +154,14 @@ class CoreLp:
             return True
         self._context.clock.check()
         raise Abandoned
+
+    def _price(self, point: Point) -> bool:
+        """After `Relaxation.bound`: add flows of the arcs that it opened, if any of them gains."""
+        relaxation = self._relaxation
+        wanted = relaxation.wanted() & ~self.holds
+        if not (wanted & relaxation.promising(point.prices, 0.0)).any():
+            return False
+        return self._add_flows(wanted & relaxation.promising(point.prices, _MARGIN))
 
     def _separate(self, point: Point) -> bool:
         flows = point.rest[len(self._design.slack_cols) :]

@@ -55,6 +55,7 @@ class Design:
 
     flows: Flows
     links: Links
+    rows: Ints  # the linking rows of the problem
     setup_cols: Ints  # per arc: its column of the problem, or -1
     flow_cols: Ints
     arc: Ints  # per flow

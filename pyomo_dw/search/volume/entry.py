@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from pyomo_dw.search.context import Context
-from pyomo_dw.search.volume.recognition import recognise
+from pyomo_dw.search.volume.recognition import recognise, split_by_setup
+from pyomo_dw.structure.split import MASTER
 
 if TYPE_CHECKING:
     from pyomo_dw.search.volume.search import SetupTree
@@ -21,7 +22,14 @@ def setup_tree(context: Context) -> SetupTree | None:
         return None
     if len(form.linking_rows) < _LEAST_ROWS or 2 * len(form.groups) < form.n_blocks:
         return None
-    if (design := recognise(progress.problem, context.split)) is None:
+    design, problem = recognise(progress.problem, context.split), progress.problem
+    # Blocks without integers, such as commodities, give no better bound than the LP's.
+    if design is None and not problem.integer[context.split.col_block != MASTER].any():
+        if (by_setup := split_by_setup(problem)).n_blocks > 1:
+            design = recognise(problem, by_setup)
+        if design is not None:
+            progress.note("The blocks hold no integers, so the search splits by set-up instead.")
+    if design is None:
         return None
     from pyomo_dw.search.volume.search import SetupTree
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_dw.highs.solver import LEAN_MIP, Solver
+from pyomo_dw.highs.solver import LEAN_MIP, Outcome, Solver
 from pyomo_dw.model.problem import Bools
 from pyomo_dw.search.box_tree import Box
 from pyomo_dw.search.context import Context
@@ -15,6 +15,10 @@ from pyomo_dw.search.volume.core_lp import CoreLp, Point
 from pyomo_dw.search.volume.relaxation import Relaxation
 
 WHOLE = 1e-6
+_FIRST_SIZE, _GROWTH, _NODES = 40.0, 1.25, 60
+_FIRST_WAIT = 0.3  # work; a small tree is over by then
+# The tree's work after a sub-MIP, per unit of that one's. It grows while they fail.
+_LEAST_WAIT, _WAIT_GROWTH, _MOST_WAIT = 0.5, 2.0, 5.0
 _DIVE_SHARE = 0.2  # of the fractional set-ups: the fullest, which each step of a dive opens
 
 
@@ -46,14 +50,14 @@ def dive(context: Context, relaxation: Relaxation, lp: CoreLp, box: Box) -> None
         box.lower[fullest[: 1 + int(_DIVE_SHARE * len(fullest))]] = 1.0
 
 
-def sub_mip(context: Context, relaxation: Relaxation, box: Box, flows: Bools, nodes: int) -> bool:
+def sub_mip(context: Context, relaxation: Relaxation, box: Box, allowed: Bools, nodes: int) -> bool:
     """Search the box with these flows only. Says whether HiGHS got to the end of it."""
     progress, design, problem = context.progress, relaxation.design, context.progress.problem
     arcs = np.flatnonzero((design.setup_cols >= 0) & (box.upper > 0))
-    flows = np.flatnonzero(flows & (box.upper > 0)[design.arc])
+    flows = np.flatnonzero(allowed & (box.upper > 0)[design.arc])
     cols = np.concatenate([design.setup_cols[arcs], design.flow_cols[flows], design.slack_cols])
     is_used = np.isin(np.arange(problem.n_cols), cols[len(arcs) :])
-    rows = np.flatnonzero((abs(problem.matrix) @ is_used > 0) | (context.split.row_block < 0))
+    rows = np.union1d(np.flatnonzero(abs(problem.matrix) @ is_used), design.rows)
     small = problem.restrict(rows, cols)
     small.lower[: len(arcs)] = box.lower[arcs]
     small.upper[len(arcs) : len(arcs) + len(flows)] = design.size[flows]
@@ -66,4 +70,32 @@ def sub_mip(context: Context, relaxation: Relaxation, box: Box, flows: Bools, no
         x = np.zeros(problem.n_cols)
         x[cols] = values
         progress.offer(x, context.method)
-    return outcome.name != "LIMIT"
+    return outcome is not Outcome.LIMIT
+
+
+class Neighbourhoods:
+    """Frees the arcs on which an LP most disagrees with the incumbent, as RINS does."""
+
+    def __init__(self, context: Context, relaxation: Relaxation) -> None:
+        self._context, self._relaxation = context, relaxation
+        self._random, self._size = np.random.default_rng(0), _FIRST_SIZE
+        self._due = context.work + _FIRST_WAIT
+        self._wait = 1.0
+
+    def run_due(self, point: Point, flows: Bools) -> None:
+        context, design, x = self._context, self._relaxation.design, self._context.progress.x
+        if x is None or context.work < self._due:
+            return
+        began, is_open = context.work, np.where(design.setup_cols < 0, 1.0, x[design.setup_cols])
+        doubt = (np.abs(point.opened - is_open) + 0.01) * self._random.uniform(
+            0.2, 1.0, len(is_open)
+        )
+        freed = np.argsort(-doubt)[: int(self._size)]
+        box = Box(is_open, is_open.copy())
+        box.lower[freed], box.upper[freed] = design.lower[freed], design.upper[freed]
+        flows = flows | (x[design.flow_cols] > 0)
+        is_done = sub_mip(context, self._relaxation, box, flows, _NODES)
+        is_better = context.progress.x is not x
+        self._size *= 1.0 / _GROWTH if not is_done else 1.0 if is_better else _GROWTH
+        self._wait = _LEAST_WAIT if is_better else min(_WAIT_GROWTH * self._wait, _MOST_WAIT)
+        self._due = context.work + self._wait * (context.work - began)

@@ -10,7 +10,7 @@ from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.pricers.general.mip.state import INDEX, Sparse
 from pyomo_dw.pricing.pricers.setups.recognition import read_knapsacks
 from pyomo_dw.search.volume.design import Design, Flows, Links
-from pyomo_dw.structure.split import MASTER, SHARED, Split
+from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
 
 _FLOWS_PER_SETUP = 3  # with fewer, the bound is hardly better than a weak LP's, and cuts are needed
 
@@ -51,8 +51,29 @@ def recognise(problem: Problem, split: Split) -> Design | None:
         return None
     slacks = np.flatnonzero(is_slack)
     return Design(
-        flows, links, setup_cols, cols, arc[cols], size, slacks, linking[:, slacks], lower, upper
+        flows,
+        links,
+        split.linking_rows,
+        setup_cols,
+        cols,
+        arc[cols],
+        size,
+        slacks,
+        linking[:, slacks],
+        lower,
+        upper,
     )
+
+
+def split_by_setup(problem: Problem) -> Split:
+    """A block per integer, of the rows in which it is the only one beside continuous variables."""
+    matrix, m = problem.matrix, problem.n_rows
+    row, col = np.repeat(np.arange(m), np.diff(matrix.indptr)), matrix.indices
+    is_setup = problem.integer[col]
+    is_gated = (np.bincount(row, is_setup, m) == 1) & (np.diff(matrix.indptr) > 1)
+    gates, row_block = is_setup & is_gated[row], np.full(m, MASTER)
+    row_block[row[gates]] = np.unique(col[gates], return_inverse=True)[1]
+    return Split(row_block, column_blocks(problem, row_block))
 
 
 def _without_cycles(problem: Problem, rows: Ints, linking: csc_array) -> Floats:

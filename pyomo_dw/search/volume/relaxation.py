@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pyomo_dw.pricing.pricers.general.mip.state import INDEX
 from pyomo_dw.search.box_tree import Box
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.volume.ascent_kernels import ascend, evaluate
-from pyomo_dw.search.volume.design import Design, Flows, Workspace
+from pyomo_dw.search.volume.design import Design, Workspace
 
 _FIRST_STEP = 0.1
 _PER_FLOW, _PER_ROW, _PER_CALL = 3e-9, 1e-8, 3e-5  # seconds
@@ -30,19 +30,14 @@ class Ascent:
     step: float = _FIRST_STEP
     bound: float = -math.inf
 
-    def copy(self) -> Ascent:
-        arrays = {name: getattr(self, name).copy() for name in ("prices", "activity", "opened")}
-        return replace(self, **arrays)
-
 
 class Relaxation:
     def __init__(self, context: Context, design: Design) -> None:
         self._context, self.design = context, design
         flows, links = design.flows, design.links
         n, m, arcs = int(np.diff(flows.start).max()) + 1, len(links.lower), len(links.fixed)
-        self._space = Workspace(
-            np.zeros(n, INDEX), *map(np.zeros, (n, n, (2, n), m, arcs, arcs, m))
-        )
+        per_flow = np.zeros(n, INDEX), np.zeros(n), np.zeros(n), np.zeros((2, n))
+        self._space = Workspace(*per_flow, np.zeros(m), np.zeros(arcs), np.zeros(arcs), np.zeros(m))
         self._offset = context.progress.problem.offset
         self._ends = flows.rows.T.astype(np.intp, order="C")
         self._entries = flows.entries.T.copy()
@@ -79,36 +74,23 @@ class Relaxation:
     def new_ascent(self, prices: Floats) -> Ascent:
         return Ascent(self.clip(prices), np.zeros(len(prices)), np.zeros(len(self.values)))
 
-    def ascend(
-        self, box: Box, at: Ascent, iterations: int, patience: int, flows: Flows | None = None
-    ) -> None:
-        """On only some of the flows, the bound that this leaves in `at` is none."""
+    def ascend(self, box: Box, at: Ascent, iterations: int) -> None:
         context, design = self._context, self.design
-        flows, cutoff = flows or design.flows, context.progress.cutoff() - self._offset
         context.clock.check()
-        arrays = flows, design.links, self._space, box.lower, box.upper
+        arrays = design.flows, design.links, self._space, box.lower, box.upper
         state = at.prices, at.activity, at.opened, at.bound == -math.inf, at.step
-        bound, at.step, done = call(
-            context.clock, ascend, *arrays, *state, iterations, patience, cutoff
-        )
+        cutoff = context.progress.cutoff() - self._offset
+        bound, at.step, done = call(context.clock, ascend, *arrays, *state, iterations, cutoff)
         at.bound = bound + self._offset
-        context.other_work += _PER_CALL + done * self._work(box, flows)
+        context.other_work += _PER_CALL + done * self._work(box)
         context.generation.rounds += 1
-
-    def core(self, chosen: Bools) -> Flows:
-        flows, kept = self.design.flows, np.flatnonzero(chosen)
-        start = np.searchsorted(kept, flows.start).astype(INDEX)
-        return Flows(
-            start, flows.cost[kept], flows.rows[kept], flows.entries[kept], flows.weight[kept]
-        )
 
     def _evaluate(self, box: Box, prices: Floats, cost_share: float) -> float:
         context, design = self._context, self.design
-        context.other_work += _PER_CALL + self._work(box, design.flows)
+        context.other_work += _PER_CALL + self._work(box)
         arrays = design.flows, design.links, self._space, box.lower, box.upper
         return call(context.clock, evaluate, *arrays, prices, cost_share, True)
 
-    def _work(self, box: Box, flows: Flows) -> float:
-        return _PER_FLOW * float(np.diff(flows.start) @ box.upper) + _PER_ROW * len(
-            self._space.trial
-        )
+    def _work(self, box: Box) -> float:
+        flows = float(np.diff(self.design.flows.start) @ box.upper)
+        return _PER_FLOW * flows + _PER_ROW * len(self._space.trial)

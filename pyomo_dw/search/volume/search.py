@@ -13,18 +13,20 @@ from pyomo_dw.search.context import Context
 from pyomo_dw.search.reduction import RootFixing
 from pyomo_dw.search.volume.core_lp import CoreLp, Point
 from pyomo_dw.search.volume.design import Design
-from pyomo_dw.search.volume.heuristics import WHOLE, dive, round_up
+from pyomo_dw.search.volume.heuristics import WHOLE, Neighbourhoods, dive, round_up
 from pyomo_dw.search.volume.relaxation import Relaxation
 
-_ROOT_CALLS, _ROOT_ITERATIONS, _ROOT_PATIENCE = 12, 100, 20
-_ROOT_TAILING = 2e-3
-_PROBES, _PROBE_ITERATIONS = 4, 40
+_ROOT_CALLS, _ROOT_ITERATIONS = 12, 100
+_ROOT_TAILING = 2e-3  # the rise in a call below which the prices are good enough to pick a core
+_LIKELY = 0.25  # the averaged set-up from which the first dive opens an arc
+_PROBES, _PROBE_ITERATIONS = 4, 40  # candidates per node, and pivots per child
 
 
 class SetupTree(BoxTree):
     def __init__(self, context: Context, design: Design) -> None:
         super().__init__(context, np.abs(design.links.fixed), plunges=True)
         self._design, self._relaxation = design, Relaxation(context, design)
+        self._shares_rows = np.array_equal(design.rows, context.form.linking_rows)
 
     def solve_root(self) -> Box:
         context, design, relaxation = self.context, self._design, self._relaxation
@@ -32,16 +34,19 @@ class SetupTree(BoxTree):
             Box(design.lower.copy(), design.upper.copy()),
             np.zeros(len(design.links.lower)),
         )
-        if context.centre is not None:
+        if context.centre is not None and self._shares_rows:
             prices[:-1] = context.centre.prices
         at = relaxation.new_ascent(prices)
         for _ in range(_ROOT_CALLS):
-            relaxation.ascend(root, at, _ROOT_ITERATIONS, _ROOT_PATIENCE)
+            relaxation.ascend(root, at, _ROOT_ITERATIONS)
             rise, root.bound = at.bound - root.bound, at.bound
             self._publish(root, at.prices)
             if rise <= _ROOT_TAILING * abs(at.bound):
                 break
         self._lp = CoreLp(context, relaxation, root, at.prices)
+        if context.uses("heuristics"):  # with most arcs settled, this is far quicker than the root
+            likely = np.maximum(root.lower, (at.opened > _LIKELY) * root.upper)
+            dive(context, relaxation, self._lp, Box(likely, root.upper))
         self._lp.expect(at.prices, at.opened < 0.98)
         if (point := self._lp.solve(root)) is None:
             if self.progress.x is None:
@@ -50,6 +55,7 @@ class SetupTree(BoxTree):
         self._publish(root, point.prices)
         if context.uses("heuristics"):
             dive(context, relaxation, self._lp, root)
+        self._neighbourhoods = Neighbourhoods(context, relaxation)
         return root
 
     def visit(self, box: Box) -> None:
@@ -57,6 +63,8 @@ class SetupTree(BoxTree):
         self.observe(box)
         if point is not None:
             round_up(self.context, self._relaxation, self._lp, point)
+            if self.context.uses("heuristics") and self.context.uses("neighbourhoods"):
+                self._neighbourhoods.run_due(point, self._lp.holds)
         if point is None or self.is_lost(box.bound):
             return self.drop(box.bound)
         self._fix(box, point.prices)
@@ -94,8 +102,9 @@ class SetupTree(BoxTree):
         """The root's bound and prices, and what they rule out for HiGHS beside this search."""
         context, design = self.context, self._design
         context.raise_root_bound(min(root.bound, self.progress.objective))
-        own = context.master.rows.clip(prices[:-1])
-        context.centre = Certificate(own, np.full(len(context.form.groups), -np.inf), -math.inf)
+        if self._shares_rows:
+            own, groups = context.master.rows.clip(prices[:-1]), len(context.form.groups)
+            context.centre = Certificate(own, np.full(groups, -np.inf), -math.inf)
         if context.uses("fixing"):
             bound, free = self._relaxation.bound(root, prices), root.lower < root.upper
             at = np.full((2, self.progress.problem.n_cols), -np.inf)

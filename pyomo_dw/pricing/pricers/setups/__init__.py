@@ -1,1 +1,1 @@
-"""Continuous knapsacks behind a set-up: an arc of a network design, or a site that shares demand."""
+"""Continuous knapsacks behind a set-up: an arc of a network design, or a site."""

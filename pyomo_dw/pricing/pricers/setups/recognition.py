@@ -16,7 +16,7 @@ class Knapsacks(NamedTuple):
 
 
 def read_knapsacks(problem: Problem, row_block: Ints, col_block: Ints) -> Knapsacks:
-    """A block fits if it has flows from zero up, and at most one binary, without which they are zero.
+    """A block fits if it has flows from zero up, and at most one binary, which they all need.
 
     Each row must be `flows <= side + capacity * set-up`; one per block may have several flows.
     Rows with a negative label are ignored.
