@@ -28,6 +28,11 @@ SEEDS = range(int(os.environ.get("PYOMO_DW_SEEDS", "4")))
 KINDS = ("servers", "tight servers", "location", "capacities", "counts")
 
 
+@pytest.fixture(autouse=True)
+def any_size(monkeypatch):
+    monkeypatch.setattr("pyomo_dw.search.tree._SMALL", 0)  # no master root afterwards, for prices
+
+
 def _scenario(rng, kind, usage, capacity):
     """Columns: a copy of the first stage, the assignments by site, and an overflow per site."""
     sites, clients = usage.shape

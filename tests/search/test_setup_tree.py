@@ -28,6 +28,7 @@ KINDS = ("shares", "units", "weak", "uncapacitated", "budget", "unmet", "locatio
 @pytest.fixture(autouse=True)
 def any_size(monkeypatch):
     monkeypatch.setattr(entry, "_LEAST_ROWS", 0)
+    monkeypatch.setattr("pyomo_dw.search.tree._SMALL", 0)  # no master root afterwards, for prices
 
 
 def _arc(kind, cost, fixed, weight, most, capacity):
