@@ -13,6 +13,7 @@ from pyomo_dw.pricing.pricers.general.block_tree import TreePricer, tree_pricer
 from pyomo_dw.pricing.pricers.general.components import ComponentPricer, fall_apart
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer, with_pairs
 from pyomo_dw.pricing.pricers.general.mip.solver import BlockMip
+from pyomo_dw.pricing.pricers.general.neighbourhoods import Neighbourhoods
 from pyomo_dw.pricing.pricers.general.small_blocks import SmallBlocks
 from pyomo_dw.pricing.protocol import Request
 from tests.support.batch_support import compare, solve_with
@@ -173,18 +174,13 @@ def test_pricer_respects_pairs(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_conditional_optima_are_bounds_and_fix_variables(seed):
-    block = fixed_charge_block(np.random.default_rng(seed))
-    pricer, request = TreePricer(block, NoFallback()), Request(block.cost, block.lower, block.upper)
-    priced = pricer.price(request, Clock())
-    found = pricer.conditional_optima(replace(request, known=priced.points, gap=50.0), Clock())
-    for value, optima in enumerate(found):
-        for j in range(5):
-            lower, upper = block.lower.copy(), block.upper.copy()
-            lower[j] = upper[j] = value
-            assert optima[j] <= oracle(replace(block, lower=lower, upper=upper)) + 1e-6
-    assert np.max(found) > priced.bound
-    assert pricer.price(request, Clock()).bound == pytest.approx(priced.bound)
+def test_neighbourhoods_come_close_to_the_optimum(seed):
+    block = fixed_charge_block(np.random.default_rng(seed), plants=14, customers=14)
+    worst = BlockMip(block).solve(-block.cost, block.lower, block.upper, Clock()).points[0]
+    request = Request(block.cost, block.lower, block.upper, exact=False, known=[worst])
+    points = Neighbourhoods(block).improve(request, 5e-3, Clock()).points
+    assert all(block.is_feasible(x) for x in points)
+    assert block.cost @ points[0] <= 1.05 * oracle(block)
 
 
 def regions_block(rng, count=3):

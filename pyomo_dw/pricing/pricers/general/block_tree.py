@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from pyomo_dw.model.problem import Floats, Problem
 from pyomo_dw.pricing.pricers.general.components import ComponentPricer, fall_apart
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer, with_pairs
 from pyomo_dw.pricing.pricers.general.mip.solver import MOST_ROWS, BlockMip, Solved
+from pyomo_dw.pricing.pricers.general.neighbourhoods import Neighbourhoods
 from pyomo_dw.pricing.pricers.general.piecewise.ordered_sets import OrderedSets, recover
 from pyomo_dw.pricing.protocol import Priced, Pricer, Request
 from pyomo_dw.structure.region import Pair
@@ -30,13 +32,12 @@ _BUDGET_PER_PART = 5e-4  # for a block that falls apart: about what each part co
 _MOST_ROWS = 700  # without sets; by then the sparse factors of HiGHS are the quicker
 _FIRST_TRIAL = 3.0  # work after which HiGHS gets one call, in case it is quicker
 _WORTH_A_TRIAL = 0.03  # work of a call; HiGHS hardly ever needs less
-_PROBING = 3.0  # times the work of a call, for conditional optima
-_PROBED_UP_TO, _PROBED_COLUMNS = 0.05, 300  # the work of a call, and the size of a block
 _PATIENCE = 1.5  # times the work that HiGHS last needed
 _LONGEST_REST = 63  # calls without something that has failed again and again
 _HEURISTIC_SHARE = 0.1  # of an exact call's work, for one that need not be exact
+_NEIGHBOURHOOD_SHARE = 0.03  # the same for a hard block
 _CUTS_FROM = 0.02  # the work after which a search starts again with new cuts
-_CUTS_CLOSE = 0.4  # of the gap: cuts that close less only slow the nodes down
+_CUTS_CLOSE = 0.25  # of the gap: cuts that close less only slow the nodes down
 
 
 @dataclass
@@ -99,6 +100,9 @@ class TreePricer:
         try:
             if request.relaxed:
                 return self._relax(request, clock) if request.exact else Priced()
+            if not request.exact and len(request.known) and self._is_hard(request):
+                budget = _NEIGHBOURHOOD_SHARE * max(self._exact_work, self._spent)
+                return self._neighbourhoods.improve(request, budget, clock)
             solved = self._search(request, clock)
         except Stopped:
             return Priced()
@@ -121,14 +125,14 @@ class TreePricer:
         is_slow = is_sound and self._spent >= self._budget
         return self._hand_over(request, priced, self._spent if is_slow else math.inf, clock)
 
-    def conditional_optima(self, request: Request, clock: Clock) -> tuple[Floats, Floats] | None:
-        """From a short search with each binary at the value that the best known point avoids."""
-        is_cheap = 0.0 < self._exact_work < _PROBED_UP_TO and not self._tree.left > 0
-        if not (is_cheap and len(request.known)) or self._block.n_cols > _PROBED_COLUMNS:
-            return None
-        mip, best, self._request = self._solver(request), request.known[0], None
-        cutoff = float((request.cost * best).sum()) + request.gap
-        return mip.probe(*_problem_of(request), best, cutoff, _PROBING * self._exact_work, clock)
+    @cached_property
+    def _neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods(self._block)
+
+    def _is_hard(self, request: Request) -> bool:
+        """Whether neighbourhoods find more than the beginning of the tree does."""
+        has_pairs = bool(request.together or request.apart)
+        return max(self._exact_work, self._spent) > _CUTS_FROM and not has_pairs
 
     def _takes(self, request: Request) -> bool:
         return self._block.n_rows <= MOST_ROWS
@@ -224,8 +228,8 @@ class SetPricer(TreePricer):
         self._sets = sets
         self._until_trial = math.inf  # HiGHS can take minutes over an encoding
 
-    def conditional_optima(self, request: Request, clock: Clock) -> None:
-        """Bits are not among the variables of this search."""
+    def _is_hard(self, request: Request) -> bool:
+        return False
 
     def _takes(self, request: Request) -> bool:
         return not (request.together or request.apart) and self._sets.can_price(request.cost)

@@ -21,7 +21,7 @@ _SLICE = 0.02  # work between two looks at the clock
 _NODE_BYTES = 64e6  # for the open nodes of one search
 _CUT_ROUND = 1e-3  # seconds of Python
 _MOST_CUT_ROUNDS = 15
-_LEAST_CUT_GAIN = 0.02  # of the gap, in two rounds
+_LEAST_CUT_GAIN = 0.1  # of the gap that a round leaves; later cuts are dense, and slow the nodes
 _NO_SETS = np.zeros(1, dtype=int)
 
 
@@ -175,28 +175,6 @@ class BlockMip:
         self._tree.counts["best"] = self._start_from(start, self._tree.counts["best"])
         return self._search(state.RESUME, self._cost, self._cost, gap, budget, clock)
 
-    def probe(
-        self,
-        cost: Floats,
-        lower: Floats,
-        upper: Floats,
-        point: Floats,
-        cutoff: float,
-        budget: float,
-        clock: Clock,
-    ) -> tuple[Floats, Floats]:
-        """Per free binary: bounds at zero and at one, -inf for the value that `point` has."""
-        free, n = np.flatnonzero(self.problem.integer & (lower == 0) & (upper == 1)), len(cost)
-        optima, values = np.full((2, n), -math.inf), (point[free] < 0.5).astype(int)
-        if len(free):
-            bounds, jobs = np.repeat([[lower], [upper]], len(free), axis=1), np.arange(len(free))
-            bounds[:, jobs, free], self._tree.counts["cutoff"] = values, cutoff
-            starts, each = np.column_stack([0 * jobs, n * jobs]), budget / len(free)
-            lower, upper = bounds.reshape(2, -1)
-            solved = solve_all([self] * len(free), starts, cost, lower, upper, each, clock)
-            optima[values, free] = solved[0]
-        return optima[0], optima[1]
-
     def _start_from(self, start: Floats | None, best: float) -> float:
         value = math.inf if start is None else float((self._cost * start).sum())
         if start is not None and value < best:
@@ -293,8 +271,8 @@ def _run(
 def _has_stalled(bounds: list[float], target: float) -> bool:
     if len(bounds) > _MOST_CUT_ROUNDS or bounds[-1] >= target:
         return True
-    whole = min(target - bounds[0], 10 * (bounds[-1] - bounds[0]))
-    return len(bounds) > 2 and bounds[-1] - bounds[-3] <= _LEAST_CUT_GAIN * whole
+    left = target - bounds[-1] if target < math.inf else bounds[-1] - bounds[0]
+    return len(bounds) > 1 and bounds[-1] - bounds[-2] <= _LEAST_CUT_GAIN * left
 
 
 def _plain(values: Floats) -> Floats:

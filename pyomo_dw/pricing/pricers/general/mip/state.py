@@ -26,7 +26,7 @@ _FINEST = 1e-13  # no tolerance is smaller
 _SCALING_PASSES = 2
 _LARGEST_SHIFT = 10  # of a column's scale, in powers of two: a loose big M says little about size
 _LONG_RUN = 24  # adjacent entries of a row, from which vector instructions pay
-_FIRST_NODES = 64
+_FIRST_NODES = 128
 
 _LP_COUNTS = np.dtype(
     [
