@@ -107,6 +107,24 @@ def test_no_flow_leaks_through_a_big_m(seed, big):
     assert solved.is_done
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_huge_whole_weights_do_not_overfill(seed):
+    rng = np.random.default_rng(seed)
+    weights = rng.integers(10**8, 10**9, 10).astype(float)
+    room, cost, ones = (
+        weights[:5].sum() - 1,
+        -rng.uniform(1, 2, 10) - (np.arange(10) < 5),
+        np.ones(10),
+    )
+    block = Problem(
+        cost, csr_array([weights]), np.array([-INF]), np.array([room]), 0 * ones, ones, ones > 0
+    )
+    points = np.arange(1024)[:, None] >> np.arange(10) & 1
+    solved = BlockMip(block).solve(cost, block.lower, block.upper, Clock())
+    check(solved, block, (points @ cost)[points @ weights <= room].min())
+    assert solved.is_done
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_a_search_that_is_cut_short_keeps_a_valid_bound_and_resumes(seed):
     block = fixed_charge_block(np.random.default_rng(seed), plants=10, customers=12)

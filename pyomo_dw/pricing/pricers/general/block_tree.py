@@ -106,6 +106,8 @@ class TreePricer:
             solved = self._search(request, clock)
         except Stopped:
             return Priced()
+        if solved.bound == -math.inf:  # the LP may be unbounded, and its points absurdly far out
+            solved.points.clear()
         points = self._points(request, solved.points)
         is_sound = len(points) == len(solved.points)
         self._best = points[:1] or self._best

@@ -12,11 +12,16 @@ from scipy.sparse import csr_array, vstack
 from pyomo_dw.clock import Clock
 from pyomo_dw.highs.solver import LEAN_MIP, Outcome, Solver
 from pyomo_dw.model.problem import TOLERANCE, Floats, Problem
+from pyomo_dw.presolve.big_m import leak_sides, with_modest_ms
+from pyomo_dw.presolve.digits import in_digits
+from pyomo_dw.presolve.magnitudes import magnitudes
 from pyomo_dw.pricing.protocol import Priced, Request
 from pyomo_dw.structure.region import Pair
 
 _CONFIGURATIONS = 3  # known integer assignments that one heuristic call re-optimises
 _NODE_WORK, _LEAST_NODES = 5e-4, 50  # until measured; and the fewest that a search is allowed
+_LARGE = 1e3  # in a scaled block, no smaller coefficient is a huge M
+_MOST_SPLITS = 40  # on integers that leak, in one call
 _ENDLESS_NODES = 3_000  # a search over unbounded integers may never end; its bound so far will do
 
 
@@ -31,7 +36,7 @@ class HighsPricer:
         self._everything = np.arange(problem.n_cols)
         self._pairs: tuple[tuple[Pair, ...], tuple[Pair, ...]] = ((), ())
         self._problem = problem  # with a row for each of the pairs
-        self._work = 0.0
+        self._work, self._splits = 0.0, 0
         is_endless = np.isinf(problem.upper - problem.lower)[self._integers].any()
         self._most_nodes = _ENDLESS_NODES if is_endless else 2**31 - 1
         self._node_work = _NODE_WORK
@@ -42,13 +47,31 @@ class HighsPricer:
 
     @cached_property
     def _mip(self) -> Solver:
-        return Solver(self._problem, mip_rel_gap=0.0, mip_improving_solution_save=True, **LEAN_MIP)
+        options = {"mip_rel_gap": 0.0, "mip_improving_solution_save": True, **LEAN_MIP}
+        return Solver(in_digits(self._problem), **options)
+
+    @cached_property
+    def _modest(self) -> HighsPricer | None:
+        """For a block with a huge M, on which HiGHS may miss the optimum: a sound restriction."""
+        block = self._block
+        if np.abs(block.matrix.data).max(initial=0.0) < _LARGE:
+            return None
+        modest = with_modest_ms(block, magnitudes(block))
+        if modest is block:
+            return None
+        pricer = HighsPricer(modest)
+        pricer._modest = None
+        return pricer
 
     def price(self, request: Request, clock: Clock) -> Priced:
-        self._work = 0.0
+        self._work, self._splits = 0.0, 0
         self._impose_pairs(request)
         priced = self._prove(request, clock) if request.exact else self._improve(request, clock)
         priced.work = self._work
+        if request.exact and priced.bound > -math.inf and self._modest is not None:
+            second = self._modest.price(replace(request, known=()), clock)
+            priced.bound, priced.work = min(priced.bound, second.bound), priced.work + second.work
+            priced.points += second.points
         return priced
 
     def _impose_pairs(self, request: Request) -> None:
@@ -63,7 +86,7 @@ class HighsPricer:
         solver.set_bounds(self._everything, request.lower, request.upper)
         if solver.is_mip:
             solver.set(mip_abs_gap=max(request.gap, 1e-9))
-            if len(request.known):
+            if len(request.known) and solver.api.getNumCol() == len(request.cost):
                 solver.set_start(request.known[0])
         outcome = solver.run(clock)
         self._work += solver.work
@@ -105,13 +128,28 @@ class HighsPricer:
         if outcome is Outcome.LIMIT and most < self._most_nodes:
             self._work = max(self._work, request.effort)
         bound = max(lp_bound, self._mip.bound(outcome))
-        best = self._mip.values()
-        improving = [np.array(s.col_value) for s in self._mip.api.getSavedMipSolutions()]
+        best, width = self._mip.values(), self._block.n_cols  # carries of digits follow
+        best = None if best is None else best[:width]
+        improving = [np.array(s.col_value)[:width] for s in self._mip.api.getSavedMipSolutions()]
         points = self._columns([best, *improving[:-1]])
         if best is not None and not self._columns([best]):
             # Integers that were only nearly integral leaked through a big-M row.
             points += self._reoptimise(request, np.round(best), clock)
+            sides = self._split(request, best, clock) if outcome is Outcome.OPTIMAL else []
+            bound = max(bound, min((side.bound for side in sides), default=bound))
+            points += [x for side in sides for x in side.points]
         return Priced(bound, points)
+
+    def _split(self, request: Request, x: Floats, clock: Clock) -> list[Priced]:
+        """The answers on both sides of the integer that leaks most, where it cannot."""
+        self._splits += 1
+        within = replace(self._problem, lower=request.lower, upper=request.upper)
+        answers = []
+        for lower, upper in leak_sides(within, x) if self._splits <= _MOST_SPLITS else ():
+            side = replace(request, lower=lower, upper=upper)
+            known = [point for point in request.known if side.admits(point)]
+            answers.append(self._prove(replace(side, known=known), clock))
+        return answers
 
     def _improve(self, request: Request, clock: Clock) -> Priced:
         """The best continuous values for the cheapest known integer assignments."""

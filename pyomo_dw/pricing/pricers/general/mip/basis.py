@@ -6,10 +6,8 @@ steepest-edge weights for nothing, and its updates skip the zeros.
 
 from __future__ import annotations
 
-import numpy as np
-
 from pyomo_dw.model.problem import Ints
-from pyomo_dw.pricing.pricers.general.mip.compiling import routine
+from pyomo_dw.pricing.pricers.general.mip.compiling import int64, routine
 from pyomo_dw.pricing.pricers.general.mip.state import Lp
 
 ZERO = 1e-13  # smaller entries of a row or column of the tableau are rounding errors
@@ -80,11 +78,11 @@ def load_basis(lp: Lp, wanted: Ints) -> None:
         if place[j] >= 0:
             stays[place[j]] = 1.0
     for t in range(len(wanted)):
-        j = np.int64(wanted[t])
+        j = int64(wanted[t])
         if place[j] >= 0:
             continue
         express(lp, j)
-        r, largest = np.int64(-1), _SOUND_PIVOT
+        r, largest = int64(-1), _SOUND_PIVOT
         for i in range(len(wanted)):
             if stays[i] == 0.0 and abs(lp.column[i]) > largest:
                 r, largest = i, abs(lp.column[i])

@@ -6,11 +6,15 @@ needed, they compile and run several times faster.
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, cast
 
 import numba
+import numpy as np
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
@@ -18,6 +22,7 @@ from numba.core.typing.templates import AttributeTemplate
 from pyomo_dw.kernels import kernel
 from pyomo_dw.pricing.pricers.general.mip.bundle import Bundle
 
+_PLAIN_PYTHON = ("solver", "cuts")
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
@@ -25,10 +30,15 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract"},  # sums may be vectorised; infinities keep their meaning
 }
 
+# For constants that reach a routine, which numba would otherwise compile once more for each.
+int64: Any = np.int64
+boolean: Any = np.bool_
+
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    options: dict[str, Any] = {"no_cpython_wrapper": True, **_OPTIONS}
+    return numba.njit(**options)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -40,7 +50,16 @@ def entry(function: Callable[..., Any]) -> Any:
     """As `kernels.kernel`, for a function that calls routines."""
     compiled = kernel(function)
     compiled.targetoptions.update(_OPTIONS)
+    with suppress(AttributeError, OSError):  # no cache, or a numba that works differently
+        compiled._cache._cache_file._source_stamp = _sources()
     return compiled
+
+
+def _sources() -> str:
+    """A digest of this folder's kernels. numba by itself would miss a change to a routine."""
+    paths = sorted(Path(__file__).parent.glob("*.py"))
+    texts = [path.read_bytes() for path in paths if path.stem not in _PLAIN_PYTHON]
+    return hashlib.sha256(b"".join(texts)).hexdigest()
 
 
 class _BundleType(types.Type):
@@ -81,7 +100,7 @@ def _unbox(kind: _BundleType, bundle: Any, c: Any) -> Any:
 class _Members(AttributeTemplate):
     key = _BundleType
 
-    def generic_resolve(self, kind: _BundleType, name: str) -> Any:
+    def generic_resolve(self, kind: _BundleType, name: str) -> Any:  # type: ignore[override]
         return kind.members.get(name)
 
 
@@ -100,13 +119,14 @@ def _member(context: Any, builder: Any, kind: _BundleType, table: Any, name: str
 
 def _width(kind: Any) -> int:
     if isinstance(kind, types.BaseTuple):
-        return sum(map(_width, kind))
+        return sum(map(_width, cast(Any, kind)))
     return 1 + kind.ndim if isinstance(kind, types.Array) else 1
 
 
 def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     if isinstance(kind, types.BaseTuple):
-        return context.make_tuple(builder, kind, [_read(context, builder, k, words) for k in kind])
+        items = [_read(context, builder, k, words) for k in cast(Any, kind)]
+        return context.make_tuple(builder, kind, items)
     if not isinstance(kind, types.Array):
         return builder.inttoptr(next(words), context.get_value_type(kind))
     array = context.make_array(kind)(context, builder)
@@ -120,11 +140,13 @@ def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     return array._getvalue()
 
 
-@extending.intrinsic
-def bundle_at(typing: Any, example: Any, address: Any) -> Any:
+def _bundle_at(typing: Any, example: Any, address: Any) -> Any:
     """In compiled code: the bundle with this address, which is of the same class as `example`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[1], cgutils.intp_t.as_pointer())
 
     return example(example, types.intp), generate
+
+
+bundle_at: Any = extending.intrinsic(_bundle_at)

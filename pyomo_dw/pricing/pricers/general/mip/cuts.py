@@ -72,7 +72,7 @@ def _select(cuts: Floats) -> Floats:
     """The deepest and sparsest that point in different directions."""
     normals, efficacy = cuts[:, :-2], cuts[:, -1]
     entries = np.count_nonzero(normals, axis=1)
-    is_open, chosen = entries <= _DENSE[0] + _DENSE[1] * normals.shape[1], []
+    is_open, chosen = entries <= _DENSE[0] + _DENSE[1] * normals.shape[1], list[int]()
     for k in np.argsort(-efficacy / np.sqrt(entries), kind="stable").tolist():
         if is_open[k] and len(chosen) < _PER_ROUND:
             chosen.append(k)

@@ -56,7 +56,7 @@ def improve(lp: Lp, model: Model, sets: Sets, tree: Tree, least_gain: float) -> 
             whole = min(max(np.floor(lp.x[j] + model.lean[j]), lp.lower[j]), lp.upper[j])
             lp.lower[j] = lp.upper[j] = whole
         bound, is_optimal = solve(lp, cutoff)
-        if not is_optimal:
+        if not is_optimal or bound == -math.inf:  # the latter at a distant bound
             break
         idle, value = idle + 1 if abs(value - bound) < least_gain else 0, bound
 

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.pricers.general.mip.compiling import routine
+from pyomo_dw.pricing.pricers.general.mip.compiling import int64, routine
 from pyomo_dw.pricing.pricers.general.mip.state import Lp, Model
 
 _VISITS = 8  # per row on average: bounds can creep for ever
 _GAIN = 0.02  # of its range: what a continuous bound has to gain
 _ROUNDING = 1e-13  # of an activity, relative to its absolute terms
+_COMPUTED, _EXACT = 5e-12, 1e-15  # noise in the terms of continuous and of integer columns
 _USEFUL = 1e9  # a larger bound is worse than none
 
 
@@ -61,7 +60,7 @@ def propagate(lp: Lp, model: Model, waiting: int, everything: bool) -> bool:
                 if (everything or model.integer[j]) and (endless == 0 or math.isinf(at)):
                     limit = (0.0 if endless else at) - least / a
                     if _tighten(lp, model, j, a, limit, tolerance):
-                        waiting = wake(lp, model, np.int64(j), waiting, everything)
+                        waiting = wake(lp, model, int64(j), waiting, everything)
         model.queued[i] = False
     return feasible
 
@@ -95,12 +94,13 @@ def meets_rows(lp: Lp, model: Model, point: Floats) -> bool:
         slack[i] = size[i] = 0.0
     for j in range(len(point)):
         if point[j] != 0.0:
+            noise = abs(point[j]) * (_EXACT if model.integer[j] else _COMPUTED)
             for k in range(start[j], start[j + 1]):
                 slack[index[k]] -= value[k] * point[j]
-                size[index[k]] += abs(value[k] * point[j])
+                size[index[k]] += abs(value[k]) * noise
     lp.counts.steps += 4 * len(point)
     for i in range(len(model.allowance)):
         lower, upper = model.limits[0, len(point) + i], model.limits[1, len(point) + i]
-        if not max(lower - slack[i], slack[i] - upper) <= model.allowance[i] + 1e-10 * size[i]:
+        if not max(lower - slack[i], slack[i] - upper) <= model.allowance[i] + size[i]:
             return False
     return True

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.pricers.general.mip.compiling import inlined, routine
+from pyomo_dw.pricing.pricers.general.mip.compiling import boolean, inlined, int64, routine
 from pyomo_dw.pricing.pricers.general.mip.nodes import push, restrict
 from pyomo_dw.pricing.pricers.general.mip.propagation import propagate, wake
 from pyomo_dw.pricing.pricers.general.mip.state import Lp, Model, Search, Sets
@@ -19,7 +19,7 @@ _WHOLE = 1e-6
 def pose(state: Search, cost: Floats, lower: Floats, upper: Floats, relaxed: bool) -> None:
     """Open the root, unless the bounds alone are infeasible."""
     lp, model, tree = state.lp, state.model, state.tree
-    counts, size, waiting, feasible = tree.counts, 0.0, np.int64(0), True
+    counts, size, waiting, feasible = tree.counts, 0.0, int64(0), True
     if not counts.is_tightened:
         counts.is_tightened = True
         _tighten_block(lp, model)
@@ -40,8 +40,8 @@ def pose(state: Search, cost: Floats, lower: Floats, upper: Floats, relaxed: boo
             low, high = min(max(low, least), most), max(min(high, most), least)
         lp.lower[j], lp.upper[j] = low, high
         if not relaxed and (low != model.limits[0, j] or high != model.limits[1, j]):
-            waiting = wake(lp, model, j, waiting, np.bool_(False))
-    feasible &= propagate(lp, model, waiting, np.bool_(False))
+            waiting = wake(lp, model, j, waiting, boolean(False))
+    feasible &= propagate(lp, model, waiting, boolean(False))
     feasible &= _open_sets(lp, state.sets, relaxed)
     for j in range(len(lp.lower)):
         tree.root[0, j], tree.root[1, j] = lp.lower[j], lp.upper[j]
@@ -57,14 +57,14 @@ def pose(state: Search, cost: Floats, lower: Floats, upper: Floats, relaxed: boo
 @routine
 def _tighten_block(lp: Lp, model: Model) -> None:
     """Replace the block's bounds by those that its rows imply, which leaves few infinite."""
-    waiting = np.int64(0)
+    waiting = int64(0)
     for j in range(len(lp.x)):
         low, high = model.limits[0, j], model.limits[1, j]
         if model.integer[j]:
             low, high = np.ceil(low - _WHOLE), np.floor(high + _WHOLE)
         lp.lower[j], lp.upper[j] = low, high
-        waiting = wake(lp, model, j, waiting, np.bool_(True))
-    feasible = propagate(lp, model, waiting, np.bool_(True))
+        waiting = wake(lp, model, j, waiting, boolean(True))
+    feasible = propagate(lp, model, waiting, boolean(True))
     for j in range(len(lp.x)):
         model.limits[0, j], model.limits[1, j] = lp.lower[j], lp.upper[j]
     if not feasible:

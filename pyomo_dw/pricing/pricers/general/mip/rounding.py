@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.pricers.general.mip.compiling import entry, inlined, routine
+from pyomo_dw.pricing.pricers.general.mip.compiling import entry, inlined, int64, routine
 from pyomo_dw.pricing.pricers.general.mip.state import Lp, Model, Separation
 
 _PATH = 6  # rows in a sum
@@ -28,7 +28,7 @@ _INSIDE = 1e-6  # the distance from its bounds at which a variable counts as bet
 @entry
 def separate(lp: Lp, model: Model, work: Separation, steps: int) -> int:
     """Fill `work.cuts` with cuts that `lp.x` violates, and say how many."""
-    m, base, end, found = len(lp.head), work.base, lp.counts.steps + steps, np.int64(0)
+    m, base, end, found = len(lp.head), work.base, lp.counts.steps + steps, int64(0)
     for source in range(m + len(model.allowance)):
         i = source % m
         is_path, j = source >= m, lp.head[i]
@@ -84,15 +84,15 @@ def _substitute_bounds(lp: Lp, model: Model, work: Separation, substitutes: bool
 
     Returns the continuous column that is left furthest from all its bounds, or -1.
     """
-    (start, index, value), row, chosen, furthest = lp.columns, work.row, np.int64(-1), _INSIDE
+    (start, index, value), row, chosen, furthest = lp.columns, work.row, int64(-1), _INSIDE
     for j in range(len(row)):
         row[j] = work.base[j]
     for j in range(len(model.scale) if substitutes else 0):
         if model.integer[j] or abs(row[j]) <= _NOISE:
             continue
-        nearest, through, entry = _distance(lp, model, j) + 1e-9, np.int64(-1), 0.0
+        nearest, through, entry = _distance(lp, model, j) + 1e-9, int64(-1), 0.0
         for k in range(start[j], start[j + 1]):
-            i = np.int64(index[k])
+            i = int64(index[k])
             if _is_variable_bound(model, i):
                 distance = _distance(lp, model, len(model.scale) + i) / abs(value[k])
                 if distance < nearest:
@@ -107,9 +107,9 @@ def _substitute_bounds(lp: Lp, model: Model, work: Separation, substitutes: bool
 @inlined
 def _extend(lp: Lp, model: Model, base: Floats, j: int) -> bool:
     """Cancel column j with the tightest row that is not in the sum yet, if there is one."""
-    (start, index, value), chosen, least, entry = lp.columns, np.int64(-1), math.inf, 0.0
+    (start, index, value), chosen, least, entry = lp.columns, int64(-1), math.inf, 0.0
     for k in range(start[j], start[j + 1]):
-        i = np.int64(index[k])
+        i = int64(index[k])
         slack = len(model.scale) + i
         if i < len(model.allowance) and base[slack] == 0.0 and not _is_variable_bound(model, i):
             distance = _distance(lp, model, slack) / abs(value[k])
@@ -123,7 +123,7 @@ def _extend(lp: Lp, model: Model, base: Floats, j: int) -> bool:
 @inlined
 def _round(lp: Lp, model: Model, work: Separation, sign: float, cut: Floats) -> bool:
     """Round `sign * work.row @ x <= 0`, with each variable measured from its nearer bound."""
-    row, terms, count = work.row, work.terms, np.int64(0)
+    row, terms, count = work.row, work.terms, int64(0)
     side = outside = squares = 0.0  # the last two are of the continuous variables that stay
     for j in range(len(row)):
         a = sign * row[j]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ STEP = 1.3e-9  # seconds
 _CALL = 2e-5  # seconds of Python around a search
 _SLICE = 0.02  # work between two looks at the clock
 _NODE_BYTES = 64e6  # for the open nodes of one search
+_KEPT_SLOTS = 1_024  # of those, from one search to the next
 _CUT_ROUND = 1e-3  # seconds of Python
 _MOST_CUT_ROUNDS = 15
 _LEAST_CUT_GAIN = 0.1  # of the gap that a round leaves; later cuts are dense, and slow the nodes
@@ -160,6 +162,8 @@ class BlockMip:
         `cutoff` are returned, and the bound is at most either.
         """
         self._cost, self._returned = cost, 0
+        if len(self._nodes.heap) > _KEPT_SLOTS:
+            self._use(state.empty_nodes(self._tree, _KEPT_SLOTS))
         self._tree.counts["cutoff"] = self._start_from(start, cutoff)
         return self._search(state.SOLVE, lower, upper, gap, budget, clock)
 
@@ -191,6 +195,8 @@ class BlockMip:
             _, result = self._run(task, self._cost, lower, upper, gap, allowed, clock)
             (bound, is_done, could_go_on, steps), task = result, state.RESUME
             work += STEP * steps
+            while clock.paused and not clock.expired():  # the race wants this core
+                time.sleep(0.01)
             if not could_go_on or work >= budget or clock.expired() or not self._make_room():
                 return Solved(bound, bool(is_done), work, self._new_points())
 
@@ -214,12 +220,14 @@ class BlockMip:
             return True
         if 2 * sum(array.nbytes for array in old) > _NODE_BYTES:
             return False
-        self._nodes = state.empty_nodes(self._tree, 2 * slots)
+        self._use(state.empty_nodes(self._tree, 2 * slots))
         for larger, array in zip(self._nodes.contents().values(), old, strict=True):
             larger[:slots] = array
-        self._state = replace(self._state, nodes=self._nodes)
-        self._job[0, 0] = self._state.address
         return True
+
+    def _use(self, nodes: state.Nodes) -> None:
+        self._nodes, self._state = nodes, replace(self._state, nodes=nodes)
+        self._job[0, 0] = self._state.address
 
     def _new_points(self) -> list[Floats]:
         found, returned = int(self._tree.counts["found"]), self._returned

@@ -61,7 +61,7 @@ _TREE_COUNTS = np.dtype(
 
 class Sparse(NamedTuple):
     start: Ints
-    index: Ints
+    indices: Ints
     value: Floats
 
 

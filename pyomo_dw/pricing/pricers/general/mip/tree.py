@@ -1,19 +1,20 @@
-"""Kernels: branch-and-bound, best bound first with plunging. Python calls only `run`.
-
-The cache on disk notices changes to this file only. So touch it after any change to a routine
-that is called from here, and `rounding.py` too after one to `state.py`.
-"""
+"""Kernels: branch-and-bound, best bound first with plunging. Python calls only `run`."""
 
 from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.general.mip.basis import load_basis
 from pyomo_dw.pricing.pricers.general.mip.branching import choose, observe
-from pyomo_dw.pricing.pricers.general.mip.compiling import bundle_at, entry, inlined, routine
+from pyomo_dw.pricing.pricers.general.mip.compiling import (
+    boolean,
+    bundle_at,
+    entry,
+    inlined,
+    int64,
+    routine,
+)
 from pyomo_dw.pricing.pricers.general.mip.nodes import pop, push, restore_root, restrict
 from pyomo_dw.pricing.pricers.general.mip.points import improve, is_new_assignment, offer
 from pyomo_dw.pricing.pricers.general.mip.propagation import propagate, wake
@@ -130,10 +131,10 @@ def _plunge(state: Search, slot: int, gap: float, end: int) -> None:
     k, side, distance, began = int(origin[0]), int(origin[1]), origin[2], lp.counts.steps
     while True:
         cutoff, bound, is_optimal = _cutoff(counts.best, gap), math.inf, False
-        waiting = np.int64(0)
+        waiting = int64(0)
         if k >= len(sets.start) - 1:
-            waiting = wake(lp, model, tree.branchable[k], waiting, np.bool_(False))
-        if propagate(lp, model, waiting, np.bool_(False)):
+            waiting = wake(lp, model, tree.branchable[k], waiting, boolean(False))
+        if propagate(lp, model, waiting, boolean(False)):
             bound, is_optimal = solve(lp, cutoff)
         if counts.nodes == 0:
             _keep_root_basis(lp, tree)
@@ -143,7 +144,7 @@ def _plunge(state: Search, slot: int, gap: float, end: int) -> None:
         if bound >= cutoff and bound < _cutoff(counts.best, 0.0):
             push(lp, tree, nodes, bound)  # for a later search with a smaller gap
             return
-        k = np.int64(-1)
+        k = int64(-1)
         if is_optimal and bound > -math.inf:
             k, side = choose(lp, sets, tree, _WHOLE)
             if k < 0:

@@ -97,7 +97,7 @@ class OrderedSets:
         for e, start in zip(self._encodings, self.start, strict=False):
             if is_narrowed[e.bits].any() or is_narrowed[e.switches].any():
                 opens = e.opens[e.allowed(lower, upper)]
-                is_shut[e.weights] |= ~opens.any(axis=0)[e.position]
+                is_shut[e.weights] |= (opens.sum(axis=0) == 0)[e.position]
                 joined[start : start + opens.shape[1]] = _joined(opens)
         most = np.where(is_shut @ self._expand > 0, 0.0, upper[self._kept])
         return cost @ self._rewritten.expand @ self._expand, lower[self._kept], most, joined
