@@ -116,15 +116,18 @@ class Coupling:
         rows, cols = (np.where(b >= 0, renamed[np.maximum(b, 0)], b) for b in (rows, cols))
         return Split(rows, cols)
 
-    def loosen(self, split: Split) -> Cut:
-        """The cut of `split`, widened by the rows that hand a variable on to a linking row.
+    def loosen(self, split: Split) -> Cut | None:
+        """The cut of `split`, widened by the rows that hand a variable on to a linking row, if any.
 
         Cutting a total's definition separates as well as cutting the limit on that total.
         With both out, `split` gives the definition back to its block and keeps the limit.
         """
         removed = np.r_[split.row_block == MASTER, split.col_block == SHARED]
         cols = np.unique(self.edges(split.linking_rows)[1])
-        removed[self.edges(cols[self.degree[cols] == 2])[1]] = True
+        rows = self.edges(cols[self.degree[cols] == 2])[1]
+        if removed[rows].all():
+            return None
+        removed[rows] = True
         return self.cut(removed)
 
     def _touched(self, block: Ints, nodes: Ints) -> tuple[Ints, Ints]:

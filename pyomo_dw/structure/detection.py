@@ -161,8 +161,8 @@ def _ranked(problem: Problem, clock: Clock, bundle: Ints | None, hints: Hints) -
         for cut in detector(evidence):
             consider(cut, name)
         best = max(found.values(), key=_merit, default=None)
-    if best:
-        consider(coupling.loosen(best.split), best.detector)
+    if best and (looser := coupling.loosen(best.split)) is not None:
+        consider(looser, best.detector)
     ranked = sorted(found.values(), key=_merit, reverse=True)
     if bundle is not None and (bundle >= 0).any() and (not ranked or ranked[0].flaw):
         return _ranked(problem, clock, None, hints) or ranked  # cut an SOS or a disjunction
