@@ -30,6 +30,7 @@ class Programs(ABC):
     """The groups that one kind of dynamic program covers. Arrays are over the compact variables."""
 
     name: str
+    has_many_plans = False  # whether the same binaries go with many best plans, as prices vary
 
     def __init__(self, blocks: list[Block], layout: Layout) -> None:
         self._blocks, self._layout, width = blocks, layout, len(layout.compact)

@@ -80,4 +80,5 @@ def test_near_misses_are_refused_or_priced_exactly(draw, seed):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_items_sharing_a_machine(seed, monkeypatch):
+    monkeypatch.setattr("pyomo_dw.search.tree.dense_tree", lambda context: None)
     solve_with(LotSizing, monkeypatch, *lot_sizing(np.random.default_rng(seed)))

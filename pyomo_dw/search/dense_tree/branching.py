@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_dw.kernels import call
+from pyomo_dw.model.problem import Ints
 from pyomo_dw.search.dense_tree.master import Basis, Master
+from pyomo_dw.search.dense_tree.ranking import WHOLE, rank
 from pyomo_dw.search.dense_tree.state import PRUNED
 
-_WHOLE = 1e-6
-_RELIABLE = 2  # observations on each side, from which a pseudocost is believed
+_PROBE_PRECISION = 0.02
+_LEAST_GAIN = 1e-3  # of the best expected one: added to both sides in a score
+_MOST_GAIN = 0.05  # of the objective: more is the penalty of an infeasible child
 _LOOKAHEAD, _MOST_PROBES = 4, 12  # candidates without a better one, and in all
-_PROBE_ROUNDS, _PROBE_PRECISION = 6, 0.03
 
 
 class Choice(NamedTuple):
@@ -30,68 +33,66 @@ class Branching:
         n = len(master.low)
         self._is_deciding = np.ones(n, dtype=bool)
         self._is_deciding[: len(model.binaries)] = model.period[model.binaries] >= 0
-        self._gains, self._seen = np.zeros((2, 2, n))  # per side and count
-        self._total, self._observations = 1e-9, 1e-9
+        self._history = np.zeros((n + 1, 4))
+        self._history[n] = 1e-9
+        self._ranked = np.zeros((_MOST_PROBES + _LOOKAHEAD, 6))
+        call(master.clock, rank, master.activity, self._is_deciding, self._history, self._ranked)
 
     def copy(self) -> Branching:
         """For a search in a neighbourhood, whose gains say little about the whole."""
         other = copy.copy(self)
-        other._gains, other._seen = self._gains.copy(), self._seen.copy()
+        other._history = self._history.copy()
         return other
 
-    def fractional(self) -> np.ndarray:
-        """The counts to choose from: those that decide a plan, as long as there are any."""
+    def candidates(self) -> list[list[float]]:
+        """The best few fractional counts, as `rank` lists them."""
+        found = rank(self._master.activity, self._is_deciding, self._history, self._ranked)
+        return list(self._ranked[:found].tolist())
+
+    def fractional(self) -> Ints:
+        """The fractional counts that decide a plan, or if there are none, the others."""
         activity = self._master.activity
-        found = (np.abs(activity - np.rint(activity)) > _WHOLE).nonzero()[0]
+        found = np.flatnonzero(np.abs(activity - np.rint(activity)) > WHOLE)
         deciding = found[self._is_deciding[found]]
         return deciding if len(deciding) else found
 
     def learn(self, count: int, value: float, up: int, gain: float) -> None:
-        rate = max(gain, 0.0) / max(abs(math.floor(value) + up - value), 0.01)
-        self._gains[up, count] += rate
-        self._seen[up, count] += 1
-        self._total, self._observations = self._total + rate, self._observations + 1
+        rate, history = (
+            max(gain, 0.0) / max(abs(math.floor(value) + up - value), 0.01),
+            self._history,
+        )
+        for row in (count, -1):
+            history[row, up] += rate
+            history[row, 2 + up] += 1
 
     def narrow(self, count: int, value: float, up: int) -> None:
         (self._master.low if up else self._master.high)[count] = math.floor(value) + up
 
-    def choose(self, counts: np.ndarray, basis: Basis, may_probe: bool) -> tuple[Choice, bool]:
+    def choose(
+        self, candidates: list[list[float]], basis: Basis, may_probe: bool
+    ) -> tuple[Choice, bool]:
         """The best candidate, and whether probing has left another node in the master."""
-        master, now = self._master, self._master.now
-        values, seen = master.activity[counts], self._seen[:, counts]
-        mean = self._total / self._observations
-        gains = (self._gains[:, counts] + 0.1 * mean) / (seen + 0.1)
-        fraction = values % 1.0
-        gains[0] *= fraction
-        gains[1] *= 1.0 - fraction
-        value, bound, least = float(now["value"]), float(now["bound"]), 1e-3 * mean
-        scores = (gains[0] + least) * (gains[1] + least)
-        is_known = np.minimum(seen[0], seen[1]) >= _RELIABLE * may_probe
-        best, best_score, idle, probes = None, -1.0, 0, 0
-        for k in (-scores).argsort().tolist():
-            count, at = int(counts[k]), float(values[k])
-            if is_known[k]:
-                found, score = (
-                    Choice(count, at, (gains[0, k], gains[1, k]), (bound, bound)),
-                    scores[k],
-                )
-            else:
-                down, up = (
-                    self._probe(basis, count, at, side, value, probes + side) for side in (0, 1)
-                )
-                found = Choice(
-                    count, at, (down[0], up[0]), (max(down[1], bound), max(up[1], bound))
-                )
-                score, probes = (down[0] + least) * (up[0] + least), probes + 1
-            if max(found.bounds) >= now["cutoff"]:
+        now = self._master.now
+        value, bound, cutoff = float(now["value"]), float(now["bound"]), float(now["cutoff"])
+        least = _LEAST_GAIN * max(candidates[0][2:4]) + 1e-12
+        scored, idle, probes = list[tuple[float, Choice]](), 0, 0
+        for count, at, down, up, seen, _ in candidates:
+            bounds = bound, bound
+            if may_probe and seen < self._master.effort.reliable:
+                down, low = self._probe(basis, int(count), at, 0, value, probes)
+                probes += 1
+                up, high = self._probe(basis, int(count), at, 1, value, probes)
+                bounds = max(low, bound), max(high, bound)
+            found = Choice(int(count), at, (down, up), bounds)
+            if max(bounds) >= cutoff or not may_probe:
                 return found, probes > 0
-            best, best_score, idle = (
-                (found, score, 0) if score > best_score else (best, best_score, idle + 1)
-            )
-            if idle >= _LOOKAHEAD or probes >= _MOST_PROBES or is_known.all():
+            score = (down + least) * (up + least)
+            idle = idle + 1 if scored and score <= scored[-1][0] else 0
+            if not idle:
+                scored.append((score, found))
+            if idle >= _LOOKAHEAD or probes >= _MOST_PROBES:
                 break
-        assert best is not None
-        return best, probes > 0
+        return scored[-1][1], probes > 0
 
     def _probe(
         self, basis: Basis, count: int, at: float, up: int, value: float, is_dirty: int
@@ -101,14 +102,14 @@ class Branching:
         if is_dirty:
             master.load(basis)
         self.narrow(count, at, up)
-        outcome = master.solve(_PROBE_PRECISION, 0.0, _PROBE_ROUNDS)
-        gain = reached(master, outcome) - value
+        outcome = master.solve(_PROBE_PRECISION, master.effort.probe_rounds)
+        gain = gained(master, outcome, value)
         self.learn(count, at, up, gain)
         return max(gain, 0.0), float(now["bound"])
 
 
-def reached(master: Master, outcome: int) -> float:
-    """The value of the node in hand, as far as it says anything about branching."""
+def gained(master: Master, outcome: int, before: float) -> float:
+    """What the node in hand has gained, as far as that says anything about branching."""
     now = master.now
-    value = now["bound"] if outcome == PRUNED else now["value"]
-    return float(min(value, now["cutoff"], now["value"] + 0.05 * abs(now["value"])))
+    value = min(float(now["bound" if outcome == PRUNED else "value"]), float(now["cutoff"]))
+    return min(value - before, _MOST_GAIN * (1.0 + abs(before)))

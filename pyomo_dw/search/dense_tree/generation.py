@@ -10,6 +10,7 @@ from pyomo_dw.search.dense_tree.simplex import FEASIBLE, dual, primal, refresh, 
 from pyomo_dw.search.dense_tree.state import (
     COST,
     HIGH,
+    IDLE_COLUMNS,
     LOW,
     NAME,
     PRICE,
@@ -61,7 +62,7 @@ def step(m: Dense, task: int, rows: int, size: int) -> int:
     return PRICE
 
 
-@inlined
+@routine
 def _begin(m: Dense) -> None:
     """Pass the counts' bounds on to pricing, to the columns and to the rows."""
     now, lower, upper = m.now, m.table[0], m.table[1]
@@ -167,7 +168,7 @@ def _round(m: Dense) -> int:
     return PRICE
 
 
-@inlined
+@routine
 def _add_columns(m: Dense, is_first: bool) -> bool:
     """Add the plans that improve the LP, and at first also those of groups that lost a column."""
     now, is_short = m.now, m.scratch[2]
@@ -193,7 +194,7 @@ def _add_columns(m: Dense, is_first: bool) -> bool:
     return now.columns > count
 
 
-@inlined
+@routine
 def _purge(m: Dense) -> None:
     """While there are more idle columns than rows, drop the dearer ones."""
     while True:
@@ -201,7 +202,7 @@ def _purge(m: Dense) -> None:
         for j in range(m.now.columns):
             if m.nonbasic[j, NAME] >= m.now.first_block:
                 count, total = count + 1, total + np.sqrt(max(m.nonbasic[j, REDUCED], 0.0))
-        if count <= m.now.rows + 10:
+        if count <= IDLE_COLUMNS * m.now.rows:
             return
         limit = (1 - 1e-9) * (total / count) ** 2
         for j in range(m.now.columns - 1, -1, -1):
@@ -244,7 +245,7 @@ def _violation(m: Dense) -> float:
     return total
 
 
-@inlined
+@routine
 def _add_violated_rows(m: Dense) -> bool:
     """Work out `totals` and `activity`, and add the rows of the table that they break most."""
     now, count = m.now, m.now.rows
@@ -284,7 +285,7 @@ def _add_point(m: Dense, variable: Floats) -> None:
         totals[j] += weight * point[j]
 
 
-@inlined
+@routine
 def _drop_slack_rows(m: Dense) -> None:
     for k in range(m.now.rows - 1, -1, -1):
         row = m.active[k]
@@ -293,7 +294,7 @@ def _drop_slack_rows(m: Dense) -> None:
             drop_row(m, k)
 
 
-@inlined
+@routine
 def _fix(m: Dense) -> int:
     """Narrow the counts by conditional optima. `PRICE` says that this cut the LP's point off."""
     bound, outcome = _lagrangian_bound(m), SOLVED

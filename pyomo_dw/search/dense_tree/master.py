@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakSet
@@ -13,18 +14,28 @@ from pyomo_dw.clock import Clock
 from pyomo_dw.kernels import call
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.programs import CONDITIONAL, RELAXED
+from pyomo_dw.search.dense_tree.effort import QUICK, SLOW
 from pyomo_dw.search.dense_tree.generation import BEGIN, CENTRE, FIX, PACK, ROUND, UNPACK, step
 from pyomo_dw.search.dense_tree.model import Model, Rows
-from pyomo_dw.search.dense_tree.state import FIELDS, NAME, PRICE, SCALARS, VALUE, Dense
+from pyomo_dw.search.dense_tree.state import (
+    FIELDS,
+    IDLE_COLUMNS,
+    NAME,
+    PRICE,
+    SCALARS,
+    VALUE,
+    Dense,
+)
 
-_SPARE_ROWS = 300  # room in the LP for cuts and counts
+_SPARE_ROWS = 200  # room in the LP for cuts and counts
 _FIRST_POINTS = 2_048
 _MOST_BYTES = 4e8  # of the points and the open nodes, from which the tree goes depth first
+_COPIES, _WORTH_A_COPY = 40, 60  # the latest nodes keep their tableau, from this many rows
 _PENALTY, _PENALTY_RANGE = 2.0, 1e7  # at first, in mean costs of a block; and how far it may grow
 _STEP_WORK, _ROUND_WORK = 1e-10, 6e-6
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Basis:
     """All that is needed to go on from a node."""
 
@@ -33,13 +44,15 @@ class Basis:
     low: Ints  # of the counts
     high: Ints
     penalty: float
+    copy: tuple[Any, ...] | None = None  # of the whole LP, which saves building it again
 
 
 class Master:
     def __init__(self, model: Model, clock: Clock) -> None:
-        self.model, self._clock, self._run = model, clock, model.programs.run
+        self.model, self.clock, self._run = model, clock, model.programs.run
         self.now: Any = np.zeros(1, SCALARS)[0]
         self.rounds, self._pricing_work, self.is_full = 0, 0.0, False
+        self.effort = SLOW if model.programs.has_many_plans else QUICK
         self._bases: WeakSet[Basis] = WeakSet()
         n_own, n_groups = model.first_block, len(model.members) - model.first_block
         members, left_out = model.members[n_own:], model.left_out()
@@ -55,7 +68,7 @@ class Master:
         starts = model.start[n_own:-1]
         self._jobs = np.column_stack([np.arange(n_groups), starts, starts]).astype(np.int64)
         self._optima = self.arrays.optima[n_own:]
-        self._saved: tuple[Any, ...] = ()
+        self._copied: deque[Basis] = deque()
         self._start()
 
     @property
@@ -103,15 +116,16 @@ class Master:
         m.packed[: rows + n_own, 0] = np.r_[-1 - np.arange(rows), np.arange(n_own)]
         m.packed[rows : rows + n_own, 2] = self.model.upper[:n_own] / units
         self._collect()
-        call(self._clock, step, self.arrays, UNPACK, rows, rows + n_own)
+        call(self.clock, step, self.arrays, UNPACK, rows, rows + n_own)
         scale = np.abs(self.model.cost[self.model.first_block :]).sum() / len(self._jobs)
         self.now["penalty"] = _PENALTY * max(scale, 1.0)
         self.now["most_penalty"] = _PENALTY_RANGE * self.now["penalty"]
 
-    def solve(self, precision: float, smoothing: float, most_rounds: int) -> int:
+    def solve(self, precision: float, most_rounds: int, smoothing: float | None = None) -> int:
         """Generate columns within the counts' bounds, starting at the centre."""
-        now, clock, run, jobs, optima = self.now, self._clock, self._run, self._jobs, self._optima
-        now["precision"], now["smoothing"], now["most_rounds"] = precision, smoothing, most_rounds
+        now, clock, run, jobs, optima = self.now, self.clock, self._run, self._jobs, self._optima
+        now["precision"], now["most_rounds"] = precision, most_rounds
+        now["smoothing"] = self.effort.smoothing if smoothing is None else smoothing
         m = self.arrays
         outcome = step(m, BEGIN, 0, 0)
         while outcome == PRICE:
@@ -130,7 +144,7 @@ class Master:
         m = self.arrays
         step(m, CENTRE, 0, 0)
         self._pricing_work += self._run(
-            CONDITIONAL, self._jobs, m.reduced, m.table, self._optima, self._clock
+            CONDITIONAL, self._jobs, m.reduced, m.table, self._optima, self.clock
         )
         return int(step(m, FIX, 0, 0))
 
@@ -150,12 +164,36 @@ class Master:
             rows, m.packed[: rows + self.now["columns"]].copy(), *bounds, self.now["penalty"]
         )
         self._bases.add(basis)
+        if rows >= _WORTH_A_COPY:
+            active, columns = m.active[:rows].copy(), int(self.now["columns"])
+            arrays = m.tableau[:columns, :rows], m.basic[:rows], m.nonbasic[:columns]
+            by_row = active, m.place[active], m.centre[active]
+            basis.copy = (*by_row, *(array.copy() for array in arrays), self.now["pivots"])
+            self._copied.append(basis)
+            if len(self._copied) > _COPIES:
+                self._copied.popleft().copy = None
         return basis
 
     def load(self, basis: Basis) -> None:
         self.low[:], self.high[:], self.now["penalty"] = basis.low, basis.high, basis.penalty
-        self.arrays.packed[: len(basis.packed)] = basis.packed
-        step(self.arrays, UNPACK, basis.rows, len(basis.packed))
+        m, now, rows, size = self.arrays, self.now, basis.rows, len(basis.packed)
+        if basis.copy is None:
+            m.packed[:size] = basis.packed
+            step(m, UNPACK, rows, size)
+            return
+        active, place, centre, tableau, basic, nonbasic, now["pivots"] = basis.copy
+        m.is_active[:], now["rows"], now["columns"] = False, rows, size - rows
+        m.active[:rows], m.is_active[active], m.place[active], m.centre[active] = (
+            active,
+            True,
+            place,
+            centre,
+        )
+        m.tableau[: size - rows, :rows], m.basic[:rows], m.nonbasic[: size - rows] = (
+            tableau,
+            basic,
+            nonbasic,
+        )
 
     def _collect(self) -> None:
         """Free the points that no node uses, and make more room if that is not enough."""
@@ -181,11 +219,18 @@ class Master:
         m.unused[: now["unused"]] = np.flatnonzero(is_free)[::-1]
 
 
+def _aligned(rows: int, width: int) -> Floats:
+    """Zeros that begin on a cache line, which makes pivots a third quicker."""
+    cells = np.zeros(rows * width + 8)
+    return cells[-cells.ctypes.data % 64 // 8 :][: rows * width].reshape(rows, width)
+
+
 def _arrays(model: Model, now: Any, core_rows: int) -> Dense:
     """With an empty table of rows."""
     width, n_groups = len(model.cost), len(model.members)
     rows = core_rows + _SPARE_ROWS
-    columns, padded = 2 * rows + 2 * n_groups + 16, (rows + 47) // 16 * 16
+    columns = (IDLE_COLUMNS + 1) * rows + 2 * n_groups + 16
+    padded = (rows + 16) // 16 * 16 + 8  # an odd number of cache lines
     table, n_points = np.zeros((5, width)), _FIRST_POINTS + model.first_block
     table[0], table[1] = model.lower, model.upper
     nothing, no_index = np.zeros(0), np.zeros(0, dtype=np.int64)
@@ -214,7 +259,7 @@ def _arrays(model: Model, now: Any, core_rows: int) -> Dense:
         owner=np.zeros(n_points, dtype=np.int64),
         unused=np.zeros(n_points, dtype=np.int64),
         active=np.zeros(rows, dtype=np.int64),
-        tableau=np.zeros((columns, padded)),
+        tableau=_aligned(columns, padded),
         basic=np.zeros((rows, FIELDS)),
         nonbasic=np.zeros((columns, FIELDS)),
         scratch=np.zeros((3, max(padded, n_groups))),

@@ -21,11 +21,10 @@ from pyomo_dw.search.result import Status
 
 _ROOT_PRECISION, _ROOT_SMOOTHING, _ROOT_ROUNDS = 1e-3, 0.8, 5_000
 _CUT_ROUNDS, _CUT_STALLS, _CUT_GAIN = 30, 3, 1e-5  # a round stalls below this relative gain
-_CUT_SMOOTHING = 0.3
 _CUT_SHARE = 0.1  # of the work, for separation in the tree
-_PLUNGE, _PRECISION = 0.5, 0.03
-_FIRST_FAILURES = 4  # neighbourhoods in a row without a gain, before the tree begins
-_LEAST_SHARE, _MOST_SHARE = 0.1, 0.5  # of the work, for neighbourhoods
+_PLUNGE = 0.5  # of the gap
+_FIRST_FAILURES = 1  # neighbourhoods in a row without a gain, before the tree begins
+_LEAST_SHARE, _MOST_SHARE = 0.15, 0.35  # of the work, for neighbourhoods
 _REPORT_WORK = 0.05  # between two entries in the history
 
 
@@ -43,37 +42,42 @@ class Search:
         context, progress, master = self._context, self._progress, self._master
         if not self._solve_root():
             return Status.OPTIMAL if progress.is_settled() else None
-        root, fixes, heuristics = master.basis(), context.uses("fixing"), None
+        root, fixes = master.basis(), context.uses("fixing")
+        heuristics = None
         if context.uses("heuristics"):
             heuristics = Heuristics(master, self._branching, self._solutions, fixes)
             self._find_first(heuristics)
             master.load(root)
         if progress.is_settled():
             return Status.OPTIMAL
-        style = Style(fixes, context.uses("probing"), _PLUNGE, _PRECISION, self._separate)
+        limits = _PLUNGE, master.effort.reach, master.effort.precision
+        style = Style(fixes, context.uses("probing"), *limits, self._separate)
         tree = Tree(master, self._branching, self._solutions, style)
-        limit = context.settings.node_limit or math.inf
         try:
-            while not tree.is_done and tree.nodes < limit:
-                if master.work > self._reported[1] + _REPORT_WORK:
-                    self._report(tree.bound, tree.nodes)
-                    if progress.is_settled():
-                        break
-                if heuristics is not None and self._is_heuristic_due():
-                    tree.leave()
-                    self._improve(heuristics, master.activity.copy())
-                tree.visit()
+            self._search(tree, heuristics)
         finally:
             self._report(tree.bound, tree.nodes)
         if progress.is_settled(ROUNDING * tree.is_done):
             return Status.OPTIMAL
         return None if tree.is_done else Status.NODE_LIMIT
 
+    def _search(self, tree: Tree, heuristics: Heuristics | None) -> None:
+        master, limit = self._master, self._context.settings.node_limit or math.inf
+        while not tree.is_done and tree.nodes < limit:
+            if (work := master.work) > self._reported[1] + _REPORT_WORK:
+                self._report(tree.bound, tree.nodes)
+                if self._progress.is_settled():
+                    return
+            if heuristics is not None and self._is_heuristic_due(work):
+                tree.leave()
+                self._improve(heuristics, master.activity.copy())
+            tree.visit()
+
     def _solve_root(self) -> bool:
         """Returns whether there is anything to branch on."""
         context, master, now = self._context, self._master, self._master.now
         now["cutoff"] = self._progress.cutoff()
-        outcome = master.solve(_ROOT_PRECISION, _ROOT_SMOOTHING, _ROOT_ROUNDS)
+        outcome = master.solve(_ROOT_PRECISION, _ROOT_ROUNDS, _ROOT_SMOOTHING)
         if outcome not in (SOLVED, PRUNED) or not math.isfinite(now["bound"]):
             return False
         context.raise_root_bound(float(now["bound"]))
@@ -89,16 +93,15 @@ class Search:
             ):
                 break
             before = float(now["value"])
-            outcome = master.solve(_ROOT_PRECISION, _CUT_SMOOTHING, _ROOT_ROUNDS)
+            outcome = master.solve(_ROOT_PRECISION, _ROOT_ROUNDS)
             stalls += now["value"] < before + _CUT_GAIN * abs(before)
             self._report(now["bound"], 1)
         return outcome == SOLVED
 
     def _find_first(self, heuristics: Heuristics) -> None:
         master, failures = self._master, 0
-        relaxed, before = master.activity.copy(), master.work
+        relaxed = master.activity.copy()
         heuristics.dive()
-        self._heuristic_work += master.work - before
         while failures < _FIRST_FAILURES and not self._progress.is_settled():
             failures = 0 if self._improve(heuristics, relaxed) else failures + 1
 
@@ -110,12 +113,12 @@ class Search:
             self._last_gain = self._heuristic_work
         return self._progress.objective < best
 
-    def _is_heuristic_due(self) -> bool:
+    def _is_heuristic_due(self, work: float) -> bool:
         """Their share of the work falls while they find nothing."""
         if self._progress.x is None:
             return False
         share = _MOST_SHARE * (self._last_gain / (self._heuristic_work + 1e-9)) ** 2
-        return self._heuristic_work < max(share, _LEAST_SHARE) * self._master.work
+        return self._heuristic_work < max(share, _LEAST_SHARE) * work
 
     def _separate(self) -> bool:
         cutting, work = self._cutting, self._master.work

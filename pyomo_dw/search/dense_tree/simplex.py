@@ -35,7 +35,7 @@ def tolerance(m: Dense) -> float:
 
 @routine
 def add_multiple(into: Floats, factor: float, other: Floats, length: int) -> None:
-    for i in range(length + 15 & -16):  # whole vectors are quicker; the arrays have the room
+    for i in range(length + 7 & -8):  # whole vectors are quicker; the arrays have the room
         into[i] += factor * other[i]
 
 
@@ -52,7 +52,7 @@ def pivot(m: Dense, r: int, q: int) -> None:
     rows, column, entering, leaving = m.now.rows, m.tableau[q], m.nonbasic[q], m.basic[r]
     inverse = 1.0 / column[r]
     reduced = entering[REDUCED] + entering[SIDE] * m.now.penalty
-    for i in range(rows, rows + 16):
+    for i in range(rows, rows + 8):
         column[i] = 0.0
     for j in range(m.now.columns):
         factor = m.tableau[j, r] * inverse

@@ -21,6 +21,7 @@ from pyomo_dw.pricing.pricers.general.mip.bundle import Bundle
 # is -1 or 1 while it is below or above. `REDUCED` is the reduced cost of a nonbasic variable.
 NAME, VALUE, LOW, HIGH, COST, IS_ELASTIC, SIDE, REDUCED = range(8)
 FIELDS = 8
+IDLE_COLUMNS = 2  # per row: those that stay in the LP though not in its basis
 
 PRICE, PRUNED, SOLVED, STUCK = range(4)  # what a round ends with; the first asks for another
 

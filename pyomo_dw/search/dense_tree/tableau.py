@@ -60,7 +60,7 @@ def add_column(m: Dense, name: int) -> None:
     """Add the point that was weighed last, at zero."""
     rows, group = m.now.rows, m.owner[name]
     column, variable = m.tableau[m.now.columns], m.nonbasic[m.now.columns]
-    for i in range(rows + 16):
+    for i in range(rows + 8):
         column[i] = 0.0
     for k in range(rows):
         entry, place = m.scratch[0, k], m.place[m.active[k]]

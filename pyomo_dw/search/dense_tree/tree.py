@@ -8,19 +8,20 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pyomo_dw.model.problem import Ints
-from pyomo_dw.search.dense_tree.branching import Branching, Choice, reached
+from pyomo_dw.search.dense_tree.branching import Branching, Choice, gained
 from pyomo_dw.search.dense_tree.master import Basis, Master
 from pyomo_dw.search.dense_tree.solutions import Solutions
 from pyomo_dw.search.dense_tree.state import PRICE, PRUNED, SOLVED
 
-_SMOOTHING, _MOST_ROUNDS = 0.0, 2_000
+_RISE = 0.3  # of what the least bound has risen: a plunge reaches so much further
+_MOST_ROUNDS = 2_000
 
 
 class Style(NamedTuple):
     fixes: bool
     probes: bool
     plunge: float  # of the gap: how far above the least bound a plunge goes on
+    reach: float  # of the objective: the same at most, but for what the bound has risen
     precision: float  # of the room below the cutoff: what a node may leave unproved
     separate: Callable[[], bool] = lambda: False  # adds cuts, if it is time to look for any
 
@@ -48,8 +49,8 @@ class Tree:
         self._closed = math.inf  # the least bound of what was dropped
         self._next: _Child | None = None  # of a plunge
         self._is_loaded = False  # whether the master still holds its parent
-        self.nodes = 1
-        self._finish(master.solve(self._style.precision, _SMOOTHING, _MOST_ROUNDS), -math.inf)
+        self.nodes, self._first_bound = 1, math.inf
+        self._finish(master.solve(self._style.precision, _MOST_ROUNDS), -math.inf)
 
     @property
     def is_done(self) -> bool:
@@ -76,8 +77,8 @@ class Tree:
         self.nodes += 1
         count, at = child.choice[:2]
         self._branching.narrow(count, at, child.up)
-        outcome = master.solve(self._style.precision, _SMOOTHING, _MOST_ROUNDS)
-        self._branching.learn(count, at, child.up, reached(master, outcome) - child.value)
+        outcome = master.solve(self._style.precision, _MOST_ROUNDS)
+        self._branching.learn(count, at, child.up, gained(master, outcome, child.value))
         self._finish(outcome, child.bound)
 
     def leave(self) -> None:
@@ -96,24 +97,24 @@ class Tree:
                 if (fixed := master.fix()) == PRUNED:
                     return
                 if fixed == PRICE:
-                    outcome = master.solve(self._style.precision, _SMOOTHING, _MOST_ROUNDS)
+                    outcome = master.solve(self._style.precision, _MOST_ROUNDS)
                     continue
-            if len(counts := self._branching.fractional()):
+            if candidates := self._branching.candidates():
                 if self._style.separate():
-                    outcome = master.solve(self._style.precision, _SMOOTHING, _MOST_ROUNDS)
+                    outcome = master.solve(self._style.precision, _MOST_ROUNDS)
                     continue
-                self._branch(counts, bound)
+                self._branch(candidates, bound)
                 return
             if is_exact:
                 self._solutions.offer()
                 break
-            outcome, is_exact = master.solve(0.0, _SMOOTHING, _MOST_ROUNDS), True
+            outcome, is_exact = master.solve(0.0, _MOST_ROUNDS), True
         self._closed = min(self._closed, bound)
 
-    def _branch(self, counts: Ints, bound: float) -> None:
+    def _branch(self, candidates: list[list[float]], bound: float) -> None:
         master = self._master
         basis, value, cutoff = master.basis(), float(master.now["value"]), master.now["cutoff"]
-        choice, has_probed = self._branching.choose(counts, basis, self._style.probes)
+        choice, has_probed = self._branching.choose(candidates, basis, self._style.probes)
         first = int(choice.gains[1] < choice.gains[0])
         near, far = (
             _Child(max(bound, choice.bounds[up]), next(self._order), basis, value, choice, up)
@@ -122,12 +123,14 @@ class Tree:
         if near.bound >= cutoff:
             near, far = far, near
         least = min(self._open[0].bound, bound) if self._open else bound
-        is_deep = master.is_full or cutoff == math.inf
-        if is_deep and master.is_full:
+        self._first_bound = min(least, self._first_bound)
+        reach = self._style.reach * abs(value) + _RISE * (least - self._first_bound)
+        reach = min(reach, self._style.plunge * (cutoff - least))
+        if master.is_full:
             self._stack.append(far)
         else:
             heapq.heappush(self._open, far)
-        if is_deep or value <= least + self._style.plunge * (cutoff - least):
+        if master.is_full or cutoff == math.inf or value <= least + reach:
             self._next, self._is_loaded = near, not has_probed
         else:
             heapq.heappush(self._open, near)

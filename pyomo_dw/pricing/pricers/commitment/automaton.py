@@ -53,9 +53,10 @@ class Fleet(Bundle):
     arcs: Ints
     dispatches: Floats
     move_costs: Floats  # per move: of its binaries; infinite if their bounds forbid it
-    through: Floats  # per move: the best cost of a whole plan with it
+    through: Floats  # per move: its least cost; at last, that of a whole plan with it
     functions: Ints  # per mode: its cost in the last output, and in its own
     firsts: Ints  # [way, period, state]: the first label before the period
+    onward: Floats  # [period, state]: the least cost from there on, without ramps
     labels: Ints
     amounts: Floats
     heap: Floats
@@ -74,6 +75,7 @@ def fleet(units: Ints, whole: Tables) -> Fleet:
         *np.empty((2, len(whole.moves))),
         np.empty((len(whole.modes), 2), np.int64),
         np.empty(shape, np.int64),
+        np.empty(shape[1:]),
         np.empty((_LABELS, 4), np.int64),
         np.empty((_LABELS, 2)),
         np.empty(_HEAP),

@@ -28,7 +28,7 @@ _REFUSALS = 6  # chains in a row that the program cannot take, after which no mo
 
 
 class Commitment(Programs):
-    name = "unit commitment"
+    name, has_many_plans = "unit commitment", True
 
     def __init__(self, blocks: list[Block], layout: Layout, clock: Clock, wanted: Ints) -> None:
         super().__init__(blocks, layout)

@@ -19,7 +19,7 @@ from pyomo_dw.pricing.programs import implied_bounds
 
 _FEWEST_PERIODS = 3
 _MOST_BINARIES, _MOST_PIECES = 16, 60  # per period: both are kept as bits
-_MOST_NODES = 1_200  # of the graph whose eigenvector puts periods in order
+_MOST_NODES = 300  # of the graph whose eigenvector orders the periods; beyond, the columns do
 _LEFT_OUT = 0.25  # rows per period that may fit no pattern, such as a limit on energy
 
 Terms = dict[int, float]  # a row's continuous part
@@ -55,7 +55,11 @@ def recognise(problem: Problem, way: int) -> Unit | None:
     lower, upper = implied_bounds(problem)
     if lower[integer].min() < 0 or upper[integer].max() > 1 or (lower > upper).any():
         return None
-    if integer.sum() > _MOST_BINARIES * (~integer).sum():
+    if integer.sum() > _MOST_BINARIES * (~integer).sum() or (~integer).sum() > len(sizes):
+        return None
+    # Long equations are those of flows and assignments, whose automata are huge.
+    held = np.add.reduceat(integer[problem.matrix.indices], problem.matrix.indptr[:-1], dtype=int)
+    if (held[problem.row_lower == problem.row_upper] > _MOST_BINARIES).sum() > _FEWEST_PERIODS:
         return None
     terms = _parts(problem.matrix, ~integer, sizes > 1)
     is_equation = (problem.row_lower == problem.row_upper).tolist()

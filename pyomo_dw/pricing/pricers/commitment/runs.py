@@ -44,6 +44,7 @@ _MARGIN = 20_000  # of the heap, kept free for one step
 # A label is a row of `labels`: its function, the next of its state, the one before it, its move.
 # `amounts` has what it adds to the function, and the best output of the label before.
 _FUNCTION, _NEXT, _PARENT, _MOVE = range(4)
+_GREEDY, _FORWARD, _BACKWARD = range(3)  # the sweeps
 _NOISE = 1e-9
 
 
@@ -56,8 +57,7 @@ def plan_units(u: Fleet, task: int, jobs: Ints, cost: Floats, table: Floats, opt
         prices, at, count = cost[jobs[k, 1] :], jobs[k, 2], len(periods) - 1
         _cost_moves(u, periods, prices, table[0, at:], table[1, at:])
         used = 0 if _prepare(u, periods, prices, table[0, at:], table[1, at:]) else -1
-        for way in range(2 if task == CONDITIONAL else 1):
-            used = _sweep(u, periods, way, used) if used >= 0 else used
+        used = _search(u, periods, task) if used == 0 else used
         steps += periods[count, ARCS] - periods[0, ARCS] + int(u.heap[_TOP]) + 4 * max(used, 0)
         label = u.firsts[0, count, 0]
         if used < 0 or label < 0:
@@ -302,11 +302,56 @@ def _prepare(u: Fleet, periods: Ints, cost: Floats, lower: Floats, upper: Floats
 
 
 @routine
-def _sweep(u: Fleet, periods: Ints, way: int, used: int) -> int:
-    """Label the states forwards, or with `way` 1 backwards. Returns the labels used, or -1."""
+def _search(u: Fleet, periods: Ints, task: int) -> int:
+    """Label the states. Returns the labels used, or -1 if there was no room.
+
+    The plan that is best without ramps comes first. Often it rules out all others.
+    """
+    _relax(u, periods)
+    limit, used = np.inf, 0
+    for sweep in range(_FORWARD if task == CONDITIONAL else _GREEDY, _BACKWARD + 1):
+        used, other = _sweep(u, periods, sweep, limit, used)
+        label = u.firsts[0, len(periods) - 1, 0]
+        if used < 0 or (sweep == _FORWARD and task != CONDITIONAL):
+            break
+        if sweep == _GREEDY and label >= 0:
+            limit = u.amounts[label, 0] + u.heap[u.labels[label, _FUNCTION] + _LEAST]
+            if other >= limit:
+                break
+            limit += 1e-6 * (1.0 + abs(limit))  # so that rounding does not drop this very plan
+    return used
+
+
+@routine
+def _relax(u: Fleet, periods: Ints) -> None:
+    """Without ramps: the least cost of each move, and from each state to the end."""
+    u.onward[len(periods) - 1, 0] = 0.0
+    for t in range(len(periods) - 2, -1, -1):
+        least, here, after = u.through[periods[t, MOVES] :], u.onward[t], u.onward[t + 1]
+        for move in range(periods[t, MOVES], periods[t + 1, MOVES]):
+            mode = periods[t, MODES] + u.moves[move, 1]
+            last, own = u.functions[mode, 0], u.functions[mode, 1]
+            if min(last, own) < 0:
+                u.move_costs[move] = np.inf
+            u.through[move] = u.move_costs[move]
+            if u.move_costs[move] < np.inf:
+                u.through[move] += u.heap[last + _LEAST] + u.heap[own + _LEAST]
+        for state in range(periods[t, N_STATES]):
+            here[state] = np.inf
+        for arc in range(periods[t, ARCS], periods[t + 1, ARCS]):
+            tail = u.arcs[arc, 0]
+            here[tail] = min(here[tail], least[u.arcs[arc, 2]] + after[u.arcs[arc, 1]])
+
+
+@routine
+def _sweep(u: Fleet, periods: Ints, sweep: int, limit: float, used: int) -> tuple[int, float]:
+    """Returns the labels used or -1, and a bound on the plans that a greedy sweep passed over.
+
+    Forwards it drops what must cost more than `limit`. Backwards it fills `through`.
+    """
     arcs, heap, labels, amounts, firsts = u.arcs, u.heap, u.labels, u.amounts, u.firsts
     functions, through, dispatches = u.functions, u.through, u.dispatches
-    count = len(periods) - 1
+    count, way, other = len(periods) - 1, int(sweep == _BACKWARD), np.inf
     labels[used, _FUNCTION], labels[used, _NEXT], amounts[used, 0] = _FLAT, -1, 0.0
     firsts[way, count * way, 0], used = used, used + 1
     for move in range(periods[0, MOVES], periods[count, MOVES] if way else 0):
@@ -317,38 +362,44 @@ def _sweep(u: Fleet, periods: Ints, way: int, used: int) -> int:
         for state in range(periods[t + 1 - way, N_STATES]):
             far[state] = -1
         matters = periods[t + 1 - way, IS_TIED] != 0  # whether the next step looks at the output
-        known_f, known_mode, f, gain, source = _EMPTY, -1, _EMPTY, 0.0, 0.0
+        known_f, known_mode, f, gain, source, has_moved = _EMPTY, -1, _EMPTY, 0.0, 0.0, False
         for arc in range(periods[t, ARCS], periods[t + 1, ARCS]):
             label, move = near[arcs[arc, way]], periods[t, MOVES] + arcs[arc, 2]
             if label < 0 or u.move_costs[move] == np.inf:
                 continue
             mode = periods[t, MODES] + u.moves[move, 1]
-            while label >= 0 and min(functions[mode, 0], functions[mode, 1]) >= 0:
+            rest = 0.0 if way else through[move] + u.onward[t + 1, arcs[arc, 1]]
+            is_passed = sweep == _GREEDY and (has_moved or rest > u.onward[t, arcs[arc, 0]])
+            has_moved |= not is_passed
+            while label >= 0 and rest < np.inf:
+                parent, label = label, labels[label, _NEXT]
+                least = amounts[parent, 0] + heap[labels[parent, _FUNCTION] + _LEAST] + rest
+                if is_passed or least > limit:
+                    other = min(other, least)
+                    continue
                 if used + 2 >= len(labels) or heap[_TOP] + _MARGIN > len(heap):
-                    return -1
-                if labels[label, _FUNCTION] != known_f or mode != known_mode:
-                    known_f, known_mode, at = labels[label, _FUNCTION], mode, u.modes[mode]
+                    return -1, other
+                if labels[parent, _FUNCTION] != known_f or mode != known_mode:
+                    known_f, known_mode, at = labels[parent, _FUNCTION], mode, u.modes[mode]
                     down, up = dispatches[at + LEAST_RISE], dispatches[at + MOST_RISE]
                     f = _sum(heap, known_f, functions[mode, way])
                     if f >= 0:
                         source, onto = heap[f + _BEST], functions[mode, 1 - way]
                         f, gain = _ramp(heap, f, onto, -up if way else down, -down if way else up)
-                if f >= 0:
-                    amount = amounts[label, 0] + u.move_costs[move] + gain
-                    if way:
-                        before = firsts[0, t, arcs[arc, 0]]
-                        best = _meet(u, before, f, through[move] - amount)
-                        through[move] = min(through[move], amount + best)
-                    labels[used, _FUNCTION], labels[used, _PARENT], labels[used, _MOVE] = (
-                        f,
-                        label,
-                        move,
-                    )
-                    amounts[used, 0], amounts[used, 1] = amount, source
-                    if _enter(u, far, arcs[arc, 1 - way], used, matters):
-                        used += 1
-                label = labels[label, _NEXT]
-    return used
+                if f < 0:
+                    continue
+                amount = amounts[parent, 0] + u.move_costs[move] + gain
+                if way:
+                    best = _meet(u, firsts[0, t, arcs[arc, 0]], f, through[move] - amount)
+                    through[move] = min(through[move], amount + best)
+                labels[used, _FUNCTION], labels[used, _PARENT], labels[used, _MOVE] = (
+                    f,
+                    parent,
+                    move,
+                )
+                amounts[used, 0], amounts[used, 1] = amount, source
+                used += _enter(u, far, arcs[arc, 1 - way], used, matters)
+    return used, other
 
 
 @routine
