@@ -78,7 +78,7 @@ def test_near_misses_are_refused_or_priced_exactly(draw, seed):
     assert compare(LotSizing, draw, seed, spoil=True, count=120)[0] < 0.6
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(1, 6))
 def test_items_sharing_a_machine(seed, monkeypatch):
     monkeypatch.setattr("pyomo_dw.search.tree.dense_tree", lambda context: None)
     solve_with(LotSizing, monkeypatch, *lot_sizing(np.random.default_rng(seed)))

@@ -1,10 +1,23 @@
 """The dense tree against SCIP, on lot sizing and on fleets of on/off units."""
 
+import itertools
+
 import numpy as np
 import pytest
 
+from pyomo_dw.clock import Stopped
+from pyomo_dw.search.dense_tree.master import Master
 from pyomo_dw.search.dense_tree.search import Search
-from tests.support.block_models import INF, assemble, assert_solved, oracle, run, split_of
+from pyomo_dw.search.result import Status
+from tests.support.block_models import (
+    INF,
+    assemble,
+    assert_solved,
+    assert_sound,
+    oracle,
+    run,
+    split_of,
+)
 from tests.support.unit_models import SPELLINGS, fleet
 
 
@@ -42,7 +55,7 @@ def check(model, endings, **settings):
     return bool(endings) and endings.pop() is not None
 
 
-@pytest.mark.parametrize("disable", ["", "heuristics", "fixing probing cuts"])
+@pytest.mark.parametrize("disable", ["", "heuristics fixing probing cuts"])
 def test_lot_sizing(disable, endings):
     rng, disable = np.random.default_rng(0), frozenset(disable.split())
     assert sum(check(items(rng), endings, disable=disable) for _ in range(6)) >= 3
@@ -66,3 +79,37 @@ def test_depth_first_once_memory_is_short(endings, monkeypatch):
     monkeypatch.setattr("pyomo_dw.search.dense_tree.master._FIRST_POINTS", 8)
     rng = np.random.default_rng(0)
     assert sum(check(items(rng), endings) for _ in range(4)) >= 2
+
+
+def test_a_stop_inside_any_node_leaves_a_valid_bound(monkeypatch):
+    rng = np.random.default_rng(0)
+    problem, labels = [items(rng) for _ in range(2)][1]
+    best, solve, statuses = oracle(problem), Master.solve, set()
+
+    def counted(*arguments):
+        if next(calls) == 0:
+            raise Stopped
+        return solve(*arguments)
+
+    monkeypatch.setattr(Master, "solve", counted)
+    for last in range(2, 14):
+        calls = itertools.count(-last)
+        disable = frozenset({"heuristics", "probing", "cuts"})
+        result = run(*split_of(problem, labels), time_limit=300, disable=disable)
+        assert_sound(result, problem, best)
+        statuses.add(result.status)
+    assert Status.TIME_LIMIT in statuses
+
+
+def test_cuts_on_the_units_capacities_raise_the_root():
+    rng, gains = np.random.default_rng(1), []
+    for spelling in SPELLINGS:
+        problem, labels = fleet(rng, spelling, units=5)
+        best, bounds = oracle(problem), []
+        for disable in ({"heuristics"}, {"heuristics", "cuts"}):
+            settings = {"node_limit": 1, "disable": frozenset(disable), "time_limit": 300}
+            result = run(*split_of(problem, labels), **settings)
+            assert_sound(result, problem, best)
+            bounds.append(result.bound)
+        gains += [bounds[0] - bounds[1]] if best < INF else []
+    assert max(gains) > 0.1

@@ -194,10 +194,10 @@ def rounded(
     steps, g = sign * (x - origin), sign * a * is_free
     rest = side - origin @ a + 1e-9 * (1.0 + abs(side))
     sizes = np.abs(a[is_free])[np.argsort(-steps[1, is_free], kind="stable")]
-    sizes = list(dict.fromkeys(sizes[sizes > 1e-6 * (1.0 + abs(side))].tolist()))[:_DIVISORS]
-    if not sizes:
+    distinct = list(dict.fromkeys(sizes[sizes > 1e-6 * (1.0 + abs(side))].tolist()))[:_DIVISORS]
+    if not distinct:
         return None
-    divisor = (np.array(sizes) / _PARTS).reshape(-1, 1)
+    divisor = (np.array(distinct) / _PARTS).reshape(-1, 1)
     limit, fraction = np.divmod(rest / divisor, 1.0)  # [divisor, way]
     whole, part = np.divmod(g / divisor[..., None], 1.0)
     values = whole + np.maximum(part - fraction[..., None], 0.0) / (

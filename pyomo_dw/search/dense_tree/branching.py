@@ -21,7 +21,7 @@ _LOOKAHEAD, _MOST_PROBES = 4, 12  # candidates without a better one, and in all
 
 
 class Choice(NamedTuple):
-    count: int
+    row: int  # among the counts
     value: float
     gains: tuple[float, float]  # expected, down and up
     bounds: tuple[float, float]  # proved

@@ -38,6 +38,7 @@ BEGIN, ROUND, PACK, UNPACK, CENTRE, FIX = range(6)  # the tasks of `step`
 _VIOLATED = 1e-7  # of a scaled row that has to hold
 _WORTH_A_ROW = 1e-3  # the same for a cut
 _ROWS_AT_ONCE = 12
+_KEPT_FREE = 60  # rows of the LP that cuts leave to the counts
 _REBUILD = 12  # pivots per row after which the tableau is built afresh
 _PENALTY_GROWTH = 8.0
 _UNKNOWN_GAP = 0.01  # of the objective, taken for the room while the cutoff is further off
@@ -261,17 +262,17 @@ def _add_violated_rows(m: Dense) -> bool:
             total += m.entries[e] * m.totals[m.index[e]]
         m.activity[row] = total
     now.steps += 10 * len(m.entries) + 5 * len(m.totals)
-    while now.rows < min(count + _ROWS_AT_ONCE, len(m.active)):
+    now.is_crowded = False
+    while now.rows < count + _ROWS_AT_ONCE:
         worst, most = -1, _VIOLATED
-        for row in range(now.first_count, len(m.low)):
+        has_room = now.rows + _KEPT_FREE < len(m.active)
+        for row in range(now.first_count, len(m.low) if has_room else now.first_cut):
             excess = max(m.low[row] - m.activity[row], m.activity[row] - m.high[row])
-            if (
-                excess > most
-                and not m.is_active[row]
-                and (row < now.first_cut or excess > _WORTH_A_ROW)
-            ):
+            matters = row < now.first_cut or excess > _WORTH_A_ROW
+            if excess > most and matters and not m.is_active[row]:
                 worst, most = row, excess
-        if worst < 0:
+        now.is_crowded = worst >= 0 and now.rows == len(m.active)
+        if worst < 0 or now.is_crowded:
             break
         add_row(m, worst)
     return now.rows > count

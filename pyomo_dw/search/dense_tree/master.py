@@ -75,6 +75,11 @@ class Master:
     def work(self) -> float:
         return self._pricing_work + _STEP_WORK * int(self.now["steps"]) + _ROUND_WORK * self.rounds
 
+    @property
+    def is_crowded(self) -> bool:
+        """Whether the LP had no room for a row that its solution breaks."""
+        return bool(self.now["is_crowded"])
+
     def add_rows(self, *parts: Rows) -> None:
         """Extend the table."""
         old, added = self.arrays, sum(len(part.low) for part in parts)
@@ -232,7 +237,7 @@ def _arrays(model: Model, now: Any, core_rows: int) -> Dense:
     columns = (IDLE_COLUMNS + 1) * rows + 2 * n_groups + 16
     padded = (rows + 16) // 16 * 16 + 8  # an odd number of cache lines
     table, n_points = np.zeros((5, width)), _FIRST_POINTS + model.first_block
-    table[0], table[1] = model.lower, model.upper
+    table[0], table[1], table[3:] = model.lower, model.upper, -np.inf
     nothing, no_index = np.zeros(0), np.zeros(0, dtype=np.int64)
     return Dense(
         now=now,

@@ -35,4 +35,9 @@ def dense_tree(context: Context) -> Status | None:
 
     model = Model(form, programs)
     is_sound = (form.row_lower <= form.row_upper).all() and (model.lower <= model.upper).all()
-    return Search(context, model).run() if is_sound and model.first_block <= _MOST_OWN else None
+    if not is_sound or model.first_block > _MOST_OWN:
+        return None
+    centre, status = context.centre, Search(context, model).run()
+    if status is None:
+        context.centre = centre  # the general root chooses its own first prices
+    return status

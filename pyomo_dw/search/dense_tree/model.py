@@ -58,7 +58,7 @@ class Model:
         sides = np.abs(np.nan_to_num([low, high], posinf=0.0, neginf=0.0)).max(axis=0, initial=0.0)
         largest = abs(matrix).max(axis=1).toarray().ravel() if matrix.shape[0] else np.zeros(0)
         size = np.maximum(largest, sides / self.form.n_blocks)
-        return 2.0 ** -np.round(np.log2(np.where(size > 0, size, 1.0)))
+        return np.exp2(-np.round(np.log2(np.where(size > 0, size, 1.0))), dtype=np.float64)
 
     def _counts(self) -> Rows:
         """Each binary, and then per period the sum of the binaries that decide the plans."""

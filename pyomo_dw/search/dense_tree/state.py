@@ -38,6 +38,7 @@ SCALARS = np.dtype(
         ("steps", np.int64),  # about a tenth of a nanosecond each
         ("rounds", np.int64),  # at this node
         ("most_rounds", np.int64),
+        ("is_crowded", np.int64),  # a violated count found no room in the LP
         ("offset", float),
         ("penalty", float),  # per unit by which a scaled row is violated
         ("most_penalty", float),

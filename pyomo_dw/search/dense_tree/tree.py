@@ -47,6 +47,7 @@ class Tree:
         self._stack: list[_Child] = []  # those of a search depth first, once memory is short
         self._order = itertools.count(0, -1)
         self._closed = math.inf  # the least bound of what was dropped
+        self._in_hand = math.inf  # the bound of the node being solved, should the clock stop it
         self._next: _Child | None = None  # of a plunge
         self._is_loaded = False  # whether the master still holds its parent
         self.nodes, self._first_bound = 1, math.inf
@@ -59,23 +60,26 @@ class Tree:
     @property
     def bound(self) -> float:
         waiting = [*self._open[:1], *self._stack, *([self._next] if self._next else [])]
-        return min([self._closed, *(child.bound for child in waiting)])
+        return min([self._closed, self._in_hand, *(child.bound for child in waiting)])
 
     def visit(self) -> None:
         """Solve one more node."""
-        master, child, self._next = self._master, self._next, None
+        child, self._next = self._next, None
         if child is None:
-            child, self._is_loaded = (
-                self._stack.pop() if self._stack else heapq.heappop(self._open),
-                False,
-            )
-        if child.bound >= master.now["cutoff"]:
+            child = self._stack.pop() if self._stack else heapq.heappop(self._open)
+            self._is_loaded = False
+        if child.bound >= self._master.now["cutoff"]:
             self._closed = min(self._closed, child.bound)
             return
+        self._in_hand = child.bound
+        self._solve(child)
+        self._in_hand = math.inf
+
+    def _solve(self, child: _Child) -> None:
+        master, (count, at) = self._master, child.choice[:2]
         if not self._is_loaded:
             master.load(child.basis)
         self.nodes += 1
-        count, at = child.choice[:2]
         self._branching.narrow(count, at, child.up)
         outcome = master.solve(self._style.precision, _MOST_ROUNDS)
         self._branching.learn(count, at, child.up, gained(master, outcome, child.value))
@@ -90,7 +94,8 @@ class Tree:
         master, now, is_exact = self._master, self._master.now, False
         while True:
             bound = max(bound, float(now["bound"]))
-            if outcome != SOLVED or bound >= now["cutoff"] or now["rounds"] >= _MOST_ROUNDS:
+            is_stuck = now["rounds"] >= _MOST_ROUNDS or master.is_crowded
+            if outcome != SOLVED or bound >= now["cutoff"] or is_stuck:
                 break
             if self._style.fixes and now["cutoff"] < math.inf:
                 self._closed = min(self._closed, float(now["cutoff"]))

@@ -72,7 +72,8 @@ def fleet(units: Ints, whole: Tables) -> Fleet:
         whole.moves.astype(np.uint32),
         whole.arcs.astype(np.uint32),
         whole.dispatches,
-        *np.empty((2, len(whole.moves))),
+        np.empty(len(whole.moves)),
+        np.empty(len(whole.moves)),
         np.empty((len(whole.modes), 2), np.int64),
         np.empty(shape, np.int64),
         np.empty(shape[1:]),
@@ -182,7 +183,7 @@ def _diagram(unit: Unit, own: list[list[tuple[int, float]]], clock: Clock) -> tu
 def _pattern(unit: Unit, t: int, own: list[tuple[int, float]]) -> Pattern:
     period, (lower, upper) = unit.periods[t], unit.bounds
     members, last = period.pieces + period.satellites, unit.periods[t - 1].output if t else -1
-    rows, weights = [], ()
+    rows, weights = list[Row](), tuple[float, ...]()
     for r, factor in own:
         terms = unit.terms[r]
         if r == period.equation:

@@ -2,7 +2,7 @@
 
 It is a shortest path through the unit's automaton in which a label carries a convex piecewise
 linear function of the output (Frangioni and Gentile 2006), and labels that another lies below
-are dropped (Wuijts, van den Akker and van den Broek 2021). All its kernels are in one file, as
+are dropped (Wuijts, van den Akker and van den Broek 2021). Its kernels share one file, as
 the cache on disk misses a change in another.
 """
 
