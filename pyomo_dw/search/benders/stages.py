@@ -49,7 +49,8 @@ def two_stages(problem: Problem, split: Split) -> Stages | None:
     if problem.nonlinear is not None or not (len(ties) or (split.col_block == SHARED).any()):
         return None
     problem, merged = _merged(problem, ties)
-    is_first = _first_stage(problem, split.row_block, np.unique(merged))
+    row_block = _absorbed(problem, split.row_block)
+    is_first = _first_stage(problem, row_block, np.unique(merged))
     if is_first is None:
         return None
     is_second = ~is_first & (merged == np.arange(problem.n_cols))
@@ -65,7 +66,7 @@ def two_stages(problem: Problem, split: Split) -> Stages | None:
     rows = np.setdiff1d(np.flatnonzero(~in_scenario), ties)
     first = replace(problem.restrict(rows, np.flatnonzero(is_first)), offset=problem.offset)
     place = np.where(is_first, np.cumsum(is_first) - 1, -1)
-    scenarios = _scenarios(problem, np.where(in_scenario, split.row_block, MASTER), place)
+    scenarios = _scenarios(problem, np.where(in_scenario, row_block, MASTER), place)
     if len(scenarios) < 2:
         return None
     return Stages(first, rows, place[merged], scenarios, place[is_linked], has_integer_recourse)
@@ -97,6 +98,17 @@ def _merged(problem: Problem, ties: Ints) -> tuple[Problem, Ints]:
     integer = np.bincount(merged, problem.integer, n) > 0
     tied = replace(problem, cost=cost, matrix=matrix, lower=lower, upper=upper, integer=integer)
     return tied, merged
+
+
+def _absorbed(problem: Problem, row_block: Ints) -> Ints:
+    """A linking row that holds the own variables of a single block is that block's."""
+    entries, col_block = problem.matrix.tocoo(), column_blocks(problem, row_block)
+    is_own = (row_block[entries.row] == MASTER) & (col_block[entries.col] >= 0)
+    rows, blocks = entries.row[is_own], col_block[entries.col[is_own]]
+    absorbed = row_block.copy()
+    absorbed[rows] = blocks
+    absorbed[rows[absorbed[rows] != blocks]] = MASTER
+    return absorbed
 
 
 def _first_stage(problem: Problem, row_block: Ints, cols: Ints) -> Bools | None:
