@@ -133,8 +133,9 @@ def _metric(flows: Flows, fixed: Floats, setups: Sparse, n_rows: int) -> Floats:
     """Typical costs over typical squared entries, so that the rows' units make no difference."""
     counts = np.diff(flows.start).astype(int)
     costs = np.abs(flows.cost) + np.repeat(np.abs(fixed), counts) * flows.weight
-    rows = np.append(flows.rows.ravel(), setups.index).astype(int)
-    costs = np.append(np.repeat(costs, 2), np.repeat(np.abs(fixed), np.diff(setups.start)))
+    start, index, value = setups
+    rows = np.append(flows.rows.ravel(), index).astype(int)
+    costs = np.append(np.repeat(costs, 2), np.repeat(np.abs(fixed), np.diff(start)))
     costs += 1e-3 * costs.mean() + 1e-12
-    squares = np.bincount(rows, np.append(flows.entries.ravel(), setups.value) ** 2, n_rows)
+    squares = np.bincount(rows, np.append(flows.entries.ravel(), value) ** 2, n_rows)
     return np.bincount(rows, costs, n_rows) / np.where(squares > 0, squares, np.inf)
