@@ -1,1 +1,1 @@
-"""A Lagrangian tree on set-ups, priced by the volume algorithm, for network design and its kin."""
+"""A tree on the set-ups of a network design, started by the volume algorithm."""

@@ -20,7 +20,8 @@ from pyomo_dw.search.context import Context
 from pyomo_dw.search.volume.relaxation import Relaxation
 
 _FIRST_MARGIN, _MARGIN = 0.15, 0.03  # flows that lose less, in typical costs, enter as well
-_DUAL, _PRIMAL = 1, 4
+_DUAL, _PRIMAL = 1, 4  # HiGHS's simplex strategies
+_ENDLESS = 10_000_000  # pivots
 _VIOLATED = 1e-7
 _TAILING = 0.03  # of the way to the cutoff: a bound this near the LP's value is enough to branch
 _IDLE = 40  # solves after which the rows that had no price in any are dropped
@@ -54,19 +55,19 @@ class CoreLp:
         gains = self._relaxation.promising(prices, 0.0) & is_doubtful[self._design.arc]
         self._tie(np.setdiff1d(np.flatnonzero(gains[self.flows]), self._tied))
 
-    def solve(self, box: Box, most_work: float = math.inf) -> Point | None:
-        """Raise the box's bound. None if that loses the box, or if the work runs out."""
+    def solve(self, box: Box) -> Point | None:
+        """Raise the box's bound. None if that loses the box."""
         context, relaxation = self._context, self._relaxation
         self._pose(box)
-        end, self._solves = context.work + most_work, self._solves + 1
+        self._solves += 1
         if self._solves % _IDLE == 0:
             self._retire()
         may_stop = True
-        while context.work < end:
+        while True:
             self._solver.set(objective_bound=context.progress.cutoff() if may_stop else math.inf)
-            outcome = self._run(min((end - context.work) / self._iteration_work(), 2e9))
+            outcome = self._run(_ENDLESS)
             if outcome is Outcome.LIMIT:
-                break
+                raise Abandoned
             is_cut_off = self._solver.api.getModelStatus() == HighsModelStatus.kObjectiveBound
             if outcome is not Outcome.OPTIMAL and not is_cut_off:
                 if self._refute(box):
@@ -110,9 +111,9 @@ class CoreLp:
     def _iteration_work(self) -> float:
         return _PER_ITERATION * (len(self.flows) + self._first_row + len(self._tied))
 
-    def _run(self, iterations: float) -> Outcome:
+    def _run(self, iterations: int) -> Outcome:
         context, solver = self._context, self._solver
-        solver.set(simplex_iteration_limit=int(iterations) + 1)
+        solver.set(simplex_iteration_limit=iterations)
         outcome = context.run(solver)
         solver.set(simplex_strategy=_DUAL)
         context.other_work += self._iteration_work() * (10 + solver.info("simplex_iteration_count"))
