@@ -58,7 +58,26 @@ def test_other_spellings_are_recognised_and_priced_exactly(seed):
     assert covered > 0.9 and settled > 0.6
 
 
-@pytest.mark.parametrize("draw", [item, respelled])
+def without_closing_stock(rng):
+    """As presolve leaves an item: the last balance has a range, or is gone."""
+    n = rng.integers(3, 7)
+    eye, demand = np.eye(n), rng.integers(0, 9, n)
+    flows = np.c_[eye, (np.eye(n, k=-1) - eye)[:, :-1]]
+    matrix = np.block([[flows, 0 * eye], [np.eye(*flows.shape), -12 * eye]])
+    sides = np.array([np.r_[demand, [-INF] * n], np.r_[demand, [0] * n]])
+    sides[1, n - 1] += rng.choice([3, INF])
+    kept = (np.arange(2 * n) != n - 1) | (rng.random() < 0.6)
+    cost = np.r_[rng.integers(0, 4, 2 * n - 1), rng.integers(0, 30, n)]
+    most = np.r_[[INF] * (2 * n - 1), [1] * n]
+    return cost, matrix[kept], *sides[:, kept], 0 * cost, most, most == 1
+
+
+def test_a_presolved_last_period_is_recognised():
+    covered, settled = compare(LotSizing, without_closing_stock, 0, count=80)
+    assert covered > 0.9 and settled > 0.6
+
+
+@pytest.mark.parametrize("draw", [item, respelled, without_closing_stock])
 def test_conditional_optima_are_bounds_and_mostly_exact(draw):
     rng = np.random.default_rng(0)
     problems = [disguised(rng, draw(rng), False) for _ in range(12)]
@@ -78,7 +97,7 @@ def test_near_misses_are_refused_or_priced_exactly(draw, seed):
     assert compare(LotSizing, draw, seed, spoil=True, count=120)[0] < 0.6
 
 
-@pytest.mark.parametrize("seed", range(1, 6))
+@pytest.mark.parametrize("seed", range(6))
 def test_items_sharing_a_machine(seed, monkeypatch):
     monkeypatch.setattr("pyomo_dw.search.tree.dense_tree", lambda context: None)
     solve_with(LotSizing, monkeypatch, *lot_sizing(np.random.default_rng(seed)))

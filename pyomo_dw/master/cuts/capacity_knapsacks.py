@@ -67,12 +67,21 @@ def separator(form: Reformulation) -> Separator | None:
 def _block_limits(form: Reformulation) -> tuple[tuple[csr_array, Floats], dict[_Shape, list[int]]]:
     """Block rows over totals as `shape >= integer part - side`, and those of each shape."""
     blocks, layout = form.problem.restrict(form.block_rows, form.original), form.root.layout
+    # Continuous variables outside the linking rows are taken at the bound that leaves most room.
+    is_aside = ~form.integer & ~form.is_linked
     pattern = blocks.matrix.astype(bool).astype(float)
-    count, unlinked = pattern @ ~form.integer, pattern @ (~form.integer & ~form.is_linked)
-    usable = (count > 0) & (count <= _LONGEST) & (unlinked == 0) & (pattern @ form.integer > 0)
+    count = pattern @ (~form.integer & form.is_linked)
+    usable = (count > 0) & (count <= _LONGEST) & (pattern @ form.integer > 0)
     above, below = usable & (blocks.row_upper < np.inf), usable & (blocks.row_lower > -np.inf)
     matrix = vstack([blocks.matrix[above], -blocks.matrix[below]], format="csr")
     side = np.r_[blocks.row_upper[above], -blocks.row_lower[below]]
+    aside, cols = is_aside[matrix.indices], matrix.indices
+    least = matrix.data * np.where(matrix.data > 0, blocks.lower[cols], blocks.upper[cols])
+    row = np.repeat(np.arange(len(side)), np.diff(matrix.indptr))
+    side = side - np.bincount(row[aside], least[aside], len(side))
+    matrix.data[aside] = 0.0
+    matrix.eliminate_zeros()
+    matrix, side = matrix[side < np.inf], side[side < np.inf]
     side *= layout.multiplicity[matrix.indices[matrix.indptr[:-1]]]
     row, loose = (
         np.repeat(np.arange(len(side)), np.diff(matrix.indptr)),

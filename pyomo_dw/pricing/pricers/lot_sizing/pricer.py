@@ -49,7 +49,7 @@ class LotSizing(Programs):
         self._data = np.zeros((len(blocks), 5, longest))
         for group, item in items.items():
             periods, setups = len(item.demand), item.columns[SETUP]
-            self._cover(group, item.bounds, item.links)
+            self._cover(group, item.bounds, item.left_out)
             self.period[layout.start[group] + setups[setups >= 0]] = np.flatnonzero(setups >= 0)
             amounts = item.columns[:SETUP]
             self.may_exceed[layout.start[group] + amounts[amounts >= 0]] = True

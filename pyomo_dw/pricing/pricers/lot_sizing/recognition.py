@@ -26,7 +26,7 @@ class Item(NamedTuple):
     demand: Floats
     most: Floats  # per period: what a set-up allows
     may_discard: bool  # the balances are inequalities
-    links: Ints  # the rows `x <= M y`
+    left_out: Ints  # the rows `x <= M y`, and those with two sides
     bounds: tuple[Floats, Floats]
 
 
@@ -44,6 +44,7 @@ class _Row(NamedTuple):
 class _Period:
     demand: float = 0.0
     roles: dict[int, tuple[int, float]] = field(default_factory=dict)  # column and unit
+    may_discard: bool = False
 
     def takes(self, role: int, column: int, unit: float) -> bool:
         """Give the role to the column, unless another has it."""
@@ -65,20 +66,25 @@ def recognise(problem: Problem) -> Item | None:
     if not np.isfinite(lower).all():
         return None
     links, rows = _split_rows(problem, lower, upper)
-    if not links or not rows or any(row.lower < row.upper < math.inf > -row.lower for row in rows):
+    if not links or not rows:
         return None
     rows_of: dict[int, list[int]] = {}
     for r, row in enumerate(rows):
         for j in row.terms:
             rows_of.setdefault(j, []).append(r)
-    if any(j not in rows_of for j in links):
+    idle = {j: links.pop(j) for j in list(links) if j not in rows_of}
+    if not links:
         return None
     is_cumulative = any(len(rows_of[j]) > 1 for j in links)
     periods = (_cumulative if is_cumulative else _chain)(rows, rows_of, links)
     if periods is None or len(periods) > _MOST_PERIODS:
         return None
-    may_discard = not is_cumulative and any(row.lower < row.upper for row in rows)
-    return _item(periods, links, may_discard, (lower, upper))
+    may_discard = any(period.may_discard for period in periods)
+    # Presolve drops a last balance without demand. What is made after the horizon serves nobody.
+    periods += [_Period(0.0, {MAKE: (j, 1.0), STOCK: (FREE, 1), BACKLOG: (FREE, 1)}) for j in idle]
+    is_ranged = np.isfinite(problem.row_upper - problem.row_lower) & (sizes > 1)
+    is_ranged &= problem.row_lower < problem.row_upper  # only their lower side is heeded
+    return _item(periods, links | idle, may_discard, (lower, upper), np.flatnonzero(is_ranged))
 
 
 def _split_rows(problem: Problem, lower: Floats, upper: Floats) -> tuple[_Links, list[_Row]]:
@@ -162,6 +168,9 @@ def _balances(rows: list[_Row], links: _Links) -> list[_Period] | None:
                 return None
         if row.lower == -math.inf:
             return None
+        # The slack of the last balance is a closing stock that costs nothing.
+        if row.lower < row.upper and not (after is None and period.takes(STOCK, FREE, 1.0)):
+            period.may_discard = True
     return [opening, *periods] if MAKE in opening.roles else periods
 
 
@@ -206,7 +215,11 @@ def _same(a: float, b: float) -> bool:
 
 
 def _item(
-    periods: list[_Period], links: _Links, may_discard: bool, bounds: tuple[Floats, Floats]
+    periods: list[_Period],
+    links: _Links,
+    may_discard: bool,
+    bounds: tuple[Floats, Floats],
+    ranged: Ints,
 ) -> Item | None:
     columns, units = np.full((4, len(periods)), ABSENT), np.ones((4, len(periods)))
     most = np.full(len(periods), np.inf)
@@ -219,5 +232,5 @@ def _item(
     demand = snapped(np.array([period.demand for period in periods]))
     if may_discard and demand.min() < 0:
         return None  # throwing opening stock away may pay, and the program never does
-    rows = np.array([row for _, _, row in links.values()])
+    rows = np.append([row for _, _, row in links.values()], ranged)
     return Item(columns, snapped(units), demand, snapped(most), may_discard, rows, bounds)
