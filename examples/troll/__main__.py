@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from examples.troll import check, files, pictures, plan, reproduce, synthetic
+from examples.troll import check, files, pictures, plan, reproduce, screening, synthetic
 from examples.troll.field import Field
 from examples.troll.planner import GAP, NoPlan, Planner, curve_table
 from examples.troll.spreadsheet import LARGEST
@@ -132,6 +132,8 @@ def _planner(args: Any, field: Field, **formulation: Any) -> Planner:
         pictures.require(args.picture)
     keys = ("method", "rel_gap", "time_limit", "threads", "state_file")
     options = {key: getattr(args, key) for key in keys}
+    for warning in screening.warnings(field):
+        print(f"warning: {warning}", file=sys.stderr)
     planner = Planner(field, options, disjunctions=args.disjunctions, **formulation)
     for well in args.shut_in:
         planner.shut_in(well)
@@ -177,6 +179,7 @@ def _curve(args: Any) -> None:
     plans = []
     for point in _planner(args, field).capacity_curve(set(capacities)):
         plans.append(point)
+        point.worth("gas")  # now, while the solver's state is that of this capacity
         print(f"capacity {point.capacity['gas']:,.0f}: {point.report.headline()}", file=sys.stderr)
         if point.report.status == "interrupted":
             break

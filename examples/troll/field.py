@@ -82,6 +82,13 @@ class Field:
                 for well in manifold.wells:
                     yield cluster, manifold, well
 
+    def capacities(self) -> dict[str, float]:
+        return {"gas": self.gas_capacity, "water": self.water_capacity}
+
+    def most(self, phase: str) -> float:
+        """What the wells would give of this phase if nothing held them back."""
+        return float(sum(well.rates[:, PHASES.index(phase)].max() for _, _, well in self.wells()))
+
     def pipes(self) -> dict[str, PipeTable]:
         manifolds = (manifold for cluster in self.clusters for manifold in cluster.manifolds)
         return {table.name: table for manifold in manifolds for table in manifold.pipes.values()}

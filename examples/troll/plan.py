@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyomo.environ import value
 
+from examples.troll import screening
 from examples.troll.field import (
     PHASES,
     SHUT_IN,
@@ -23,10 +24,12 @@ from examples.troll.field import (
 )
 from examples.troll.physics import choke_opening
 from examples.troll.spreadsheet import write_rows
+from examples.troll.worth import Worth
 from pyomo_dw.report.summary import percent
 
 LINE_PRESSURE = "line pressure"
-_REACHED = 0.999  # the share of a limit from which it counts as binding
+OUT_OF_SERVICE = "out of service"
+_REACHED = 0.999  # the share of a limit from which it counts as reached
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class WellPlan:
     pressure: float | None  # at the wellhead
     rates: Floats
     opening: float  # of the choke, from 0 to 1
-    limit: str  # what keeps the well from giving more; empty where the plan chokes it by choice
+    limit: str  # why it is shut in, or gives no more; empty where the plan chokes it by choice
 
 
 @dataclass(frozen=True)
@@ -58,23 +61,26 @@ class Plan:
     wells: dict[str, WellPlan]
     segments: dict[tuple[str, str], SegmentPlan]  # by manifold and line
     capacity: dict[str, float]
-    prices: dict[str, float | None]  # oil per unit of capacity
     report: Any  # the solver's
+    worth: Callable[[str], Worth]  # of more gas or water capacity; solves again when first asked
 
     def total(self, phase: str) -> float:
         return float(sum(well.rates[PHASES.index(phase)] for well in self.wells.values()))
 
-    def binds(self, phase: str) -> bool:
-        """Whether it is used up, or has a price and only the proved gap's worth of it is left."""
-        used, capacity, report = self.total(phase), self.capacity[phase], self.report
-        worth = (self.prices[phase] or 0.0) * (capacity - used)
-        return used >= _REACHED * capacity or 1e-6 < worth <= report.bound - report.objective + 1e-6
+    def binds(self, phase: str) -> bool | None:
+        """Whether more of this capacity gives more oil. None if a limit cut the solves short."""
+        return self.worth(phase).binds
+
+    @property
+    def prices(self) -> dict[str, float | None]:
+        """Oil per unit of added capacity."""
+        return {phase: self.worth(phase).price for phase in self.capacity}
 
     def routing(self) -> Routing:
         return {name: well.line for name, well in self.wells.items()}
 
 
-def extract(field: Field, m: Any, report: Any) -> Plan:
+def extract(field: Field, m: Any, report: Any, worth: Callable[[str], Worth]) -> Plan:
     """The plan that is loaded on the model `m`."""
     segments = {
         (segment.manifold, segment.line): segment
@@ -82,14 +88,56 @@ def extract(field: Field, m: Any, report: Any) -> Plan:
         for line in cluster.lines
         for segment in _segments(field, cluster, line, m)
     }
-    return Plan(
+    plan = Plan(
         field,
         {well.name: _well(field, cluster, k, well, m) for cluster, k, well in field.wells()},
         segments,
         {phase: float(value(m.capacity[phase])) for phase in m.capacity},
-        {phase: report.prices.get(m.handling[phase]) for phase in m.capacity},
         report,
+        worth,
     )
+    for cluster, manifold, well in field.wells():
+        if (own := plan.wells[well.name]).line is None and not own.limit:
+            reason = _why_shut_in(plan, cluster, manifold, well, hasattr(m, "changes"))
+            plan.wells[well.name] = replace(own, limit=reason)
+    return plan
+
+
+def _why_shut_in(
+    plan: Plan, cluster: Cluster, manifold: Manifold, well: Well, counts_changes: bool
+) -> str:
+    """What rules the well out, or else what stands in its way in this plan."""
+    if reason := screening.obstacle(plan.field, cluster, manifold, well, plan.capacity):
+        return f"cannot flow: {reason}"
+    if not well.rates[:, 1].any():
+        return "its curve has no oil"
+    for phase, capacity in plan.capacity.items():
+        least, left = well.rates[:, PHASES.index(phase)].min(), max(capacity - plan.total(phase), 0)
+        if least > left:
+            return f"{phase} capacity: it needs {least:,.1f}, and other wells leave {left:,.1f}"
+    reasons = {line: _line_obstacle(plan, cluster, manifold, well, line) for line in cluster.lines}
+    if all(reasons.values()):
+        return screening.per_line(reasons)
+    if counts_changes:
+        return "opening it is not worth a change, or no change is left"
+    return "with its back-pressure, opening it gains no more than the proved gap"
+
+
+def _line_obstacle(plan: Plan, cluster: Cluster, manifold: Manifold, well: Well, line: str) -> str:
+    pressure, highest = plan.segments[manifold.name, line].inlet, well.pressures[-1]
+    if pressure > highest:
+        return f"the line's {pressure:,.1f} bar is above its highest pressure, {highest:,.1f}"
+    passed = screening.path(cluster, manifold)
+    for each in passed:
+        table, rates = each.pipes[line], plan.segments[each.name, line].rates
+        for a, (phase, axis) in enumerate(zip(PHASES, table.axes, strict=True)):
+            if rates[a] + well.rates[:, a].min() > axis[-1]:
+                return f"pipe table {table.name!r} has no room left for its {phase}"
+            if rates[a] + well.rates[:, a].max() < axis[0]:
+                return f"the line's {phase} would be below pipe table {table.name!r}"
+    sharing = (plan.wells[other.name] for other in cluster.wells())
+    held = [other.name for other in sharing if (other.line, other.limit) == (line, LINE_PRESSURE)]
+    return f"it would share the line with {held[0]}, held back by its pressure" if held else ""
 
 
 def _rates(m: Any, wells: Sequence[Well], line: str) -> Floats:
@@ -101,7 +149,7 @@ def _well(field: Field, cluster: Cluster, manifold: Manifold, well: Well, m: Any
     name = well.name
     line = next((line for line in cluster.lines if value(m.route[name, line]) > 0.5), None)
     if line is None:
-        limit = "" if value(m.in_service[name]) else "out of service"
+        limit = "" if value(m.in_service[name]) else OUT_OF_SERVICE
         return WellPlan(name, manifold.name, None, None, np.zeros(len(PHASES)), 0.0, limit)
     rates, pressure = _rates(m, [well], line), value(m.wellhead_pressure[name, line])
     downstream = value(m.line_pressure[manifold.name, line])
@@ -150,9 +198,11 @@ def field_table(plan: Plan) -> Table:
     rows += [["status", report.status, ""], ["objective", report.objective, UNITS["oil"]]]
     rows += [["bound", report.bound, UNITS["oil"]], ["proved_gap", 100 * report.gap, "%"]]
     for phase, capacity in plan.capacity.items():
+        worth = plan.worth(phase)
         rows.append([f"{phase}_capacity", capacity, UNITS[phase]])
-        rows.append([f"{phase}_binds", "yes" if plan.binds(phase) else "no", ""])
-        rows.append([f"{phase}_price", plan.prices[phase], f"Sm3/day of oil per {UNITS[phase]}"])
+        rows.append([f"{phase}_binds", {True: "yes", False: "no"}.get(worth.binds, "unknown"), ""])
+        rows.append([f"{phase}_price", worth.price, f"Sm3/day of oil per {UNITS[phase]}"])
+        rows.append([f"{phase}_price_step", worth.extra if worth.binds else None, UNITS[phase]])
     return ("quantity", "value", "unit"), rows
 
 
@@ -199,13 +249,26 @@ def summary(plan: Plan) -> list[str]:
     }
     if edges := [f"{s.line} at {s.manifold}" for s in plan.segments.values() if s.at_table_edge]:
         facts["tables"] = f"{', '.join(edges)}: at the highest rate in the pipe table"
-    return [f"{label:<12}{text}" for label, text in facts.items()]
+    lines = [*facts.items(), *(("warning", text) for text in warnings(plan))]
+    return [f"{label:<12}{text}" for label, text in lines]
+
+
+def warnings(plan: Plan) -> list[str]:
+    gas, water = plan.capacity["gas"], plan.capacity["water"]
+    return screening.warnings(replace(plan.field, gas_capacity=gas, water_capacity=water))
 
 
 def _capacity_use(plan: Plan, phase: str) -> str:
     use = f"{plan.total(phase):,.1f} of {plan.capacity[phase]:,.1f} {UNITS[phase]}"
-    use += ", binding" if plan.binds(phase) else ", not binding"
-    price = plan.prices[phase]
-    if price is None:
-        return f"{use}; this solve gave no price"
-    return f"{use}; price {_cell(price, 3)} Sm3 of oil per {UNITS[phase].removesuffix('/day')}"
+    worth, unit = plan.worth(phase), UNITS[phase].removesuffix("/day")
+    if worth.binds is None:
+        return f"{use}; no price, since solving with more was cut short"
+    use += ", binding" if worth.binds else ", not binding"
+    use += f"; price {_cell(worth.price, 3)} Sm3 of oil per {unit}"
+    if worth.binds:
+        use += f"\n{'':12}{worth.extra:,.1f} more gives {worth.gain:,.1f} Sm3/day of oil"
+        use += f" (at most {worth.at_most:,.1f})"
+        return use + "; a small step showed no gain" * worth.is_lumpy
+    if worth.at_most >= 0.05:
+        use += f"\n{'':12}no amount of it gives over {worth.at_most:,.1f} Sm3/day more oil"
+    return use

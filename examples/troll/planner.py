@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import pyomo.environ as pyo
@@ -11,11 +13,20 @@ import pyomo.environ as pyo
 from examples.troll.field import SHUT_IN, Field, Routing
 from examples.troll.files import suggest
 from examples.troll.model import formulate
-from examples.troll.plan import Plan, Table, extract, layout
+from examples.troll.plan import OUT_OF_SERVICE, Plan, Table, extract, layout
 from examples.troll.spreadsheet import fold
+from examples.troll.worth import Outcome, Worth, appraise
 from pyomo_dw import Decomposition, InputError
 
 GAP = 0.005  # the paper's tolerance
+_Settings = tuple[list[tuple[Any, float]], list[tuple[Any, float | None]]]
+
+
+def _apply(settings: _Settings) -> None:
+    for parameter, number in settings[0]:
+        parameter.set_value(number)
+    for variable, limit in settings[1]:
+        variable.setub(limit)
 
 
 class NoPlan(Exception):
@@ -47,7 +58,59 @@ class Planner:
         self.solver.solve(self.model, options=self.options | options)
         if self.solver.report.objective is None:
             raise NoPlan(self.solver.report)
-        return extract(self.field, self.model, self.solver.report)
+        settings, options = self._settings(), self.options | options
+
+        @cache
+        def worth(phase: str) -> Worth:
+            with self._as_it_was(settings):
+                return self._appraise(plan, phase, options)
+
+        plan = extract(self.field, self.model, self.solver.report, worth)
+        return plan
+
+    def _settings(self) -> _Settings:
+        """What may change between solves: parameters, and the bounds on changes of routing."""
+        m = self.model
+        params = [p for p in m.component_objects(pyo.Param) if p.mutable]
+        counts = m.cluster_changes.values() if self.today is not None else ()
+        return [(p, p.value) for each in params for p in each.values()], [(v, v.ub) for v in counts]
+
+    @contextmanager
+    def _as_it_was(self, settings: _Settings) -> Iterator[None]:
+        """The model with earlier settings. Afterwards it has its own, and its solution, again."""
+        now, report = self._settings(), self.solver.report
+        values = [(v, v.value) for v in self.model.component_data_objects(pyo.Var)]
+        _apply(settings)
+        try:
+            yield
+        finally:
+            _apply(now)
+            self.solver.report = report
+            for variable, number in values:
+                variable.set_value(number, skip_validation=True)
+
+    def _appraise(self, plan: Plan, phase: str, options: dict[str, Any]) -> Worth:
+        m, report = self.model, plan.report
+        if report.status == "interrupted" or report.bound is None:
+            return Worth(None)
+
+        def solve(capacity: float, gap: float) -> Outcome | None:
+            m.capacity[phase] = capacity
+            aside = {"rel_gap": gap, "tee": False, "state_file": None, "warmstart": False}
+            self.solver.solve(m, options=options | aside)
+            found = self.solver.report
+            if found.status == "interrupted":
+                raise KeyboardInterrupt
+            if found.objective is None or found.bound is None:
+                return None
+            used = sum(pyo.value(m.cluster_rate[i, phase]) for i in m.clusters)
+            return Outcome(used, found.objective, found.bound, found.status == "optimal")
+
+        base = Outcome(
+            plan.total(phase), report.objective, report.bound, report.status == "optimal"
+        )
+        ample = self.field.most(phase)
+        return appraise(base, plan.capacity[phase], ample, options["rel_gap"], solve)
 
     def shut_in(self, well: str) -> None:
         names = {fold(name): name for name in self.model.wells}
@@ -92,7 +155,7 @@ class Rerouting:
     def changes(self) -> Table:
         rows = []
         for name, well in self.after.wells.items():
-            if well.line != self.today[name] and well.limit != "out of service":
+            if well.line != self.today[name] and well.limit != OUT_OF_SERVICE:
                 old = self.before.wells[name].rates[1] if self.before else None
                 lines = [self.today[name] or SHUT_IN, well.line or SHUT_IN]
                 rows.append([name, *lines, old, well.rates[1]])
@@ -118,6 +181,6 @@ def curve_table(plans: Iterable[Plan]) -> Table:
     header = ("gas_capacity", "gas", "oil", "bound", "gas_price", "status")
     return header, [
         [p.capacity["gas"], p.total("gas"), p.total("oil")]
-        + [p.report.bound, p.prices["gas"], p.report.status]
+        + [p.report.bound, p.worth("gas").price, p.report.status]
         for p in plans
     ]
