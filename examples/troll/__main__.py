@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from examples.troll import check, files, pictures, plan, reproduce, screening, synthetic
+from examples.troll import check, files, pictures, plan, reproduce, screening, synthetic, workbook
 from examples.troll.field import Field
 from examples.troll.planner import GAP, NoPlan, Planner, curve_table
 from examples.troll.spreadsheet import LARGEST
@@ -71,9 +71,10 @@ def _parser() -> argparse.ArgumentParser:
     _add_solve_options(sub)
     add = sub.add_argument
     add("--csv", type=Path, metavar="FOLDER", help="save the plan's tables here")
+    add("--xlsx", type=Path, metavar="FILE", help="save the plan as a workbook")
     add("--picture", type=Path, metavar="FILE", help="draw the network with its routing")
     add("--check", action="store_true", help="recompute the plan with the nonlinear models")
-    add("--today", type=Path, metavar="CSV", help="today's routing: the columns well and line")
+    add("--today", type=Path, metavar="FILE", help="today's routing: the columns well and line")
     add("--change-cost", type=_at_least(0), metavar="OIL", help="Sm3/day that a change must gain")
     add("--max-changes", type=_at_least(0, int), metavar="N", help="from today's routing")
     add("--quiet", action="store_true", help="leave out the solver's log")
@@ -114,6 +115,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _tell(notes: Sequence[str]) -> None:
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+
+
 def _field(args: Any) -> tuple[Field, synthetic.Physics | None]:
     """The chosen field, with its physics if it was generated."""
     given = {key: getattr(args, key) for key in _SYNTHETIC if getattr(args, key) is not None}
@@ -123,6 +129,7 @@ def _field(args: Any) -> tuple[Field, synthetic.Physics | None]:
         field, physics = synthetic.generate(**given)
     else:
         field, physics = files.read_field(args.field or files.SHIPPED), None
+    _tell(field.notes)
     capacities = {key: getattr(args, key) for key in ("gas_capacity", "water_capacity")}
     return replace(field, **{k: v for k, v in capacities.items() if v is not None}), physics
 
@@ -147,25 +154,33 @@ def _plan(args: Any) -> None:
     field, physics = _field(args)
     if args.csv:
         args.csv.mkdir(parents=True, exist_ok=True)
+    if args.xlsx:
+        workbook.require(args.xlsx)
     if args.check and not args.field:
         physics = physics or synthetic.generate()[1]
-    today = files.read_routing(args.today, field) if args.today else None
+    notes: list[str] = []
+    today = files.read_routing(args.today, field, notes) if args.today else None
+    _tell(notes)
     changes = {"change_cost": args.change_cost or 0.0, "max_changes": args.max_changes}
     planner = _planner(args, field, today=today, **changes)
     planner.options["tee"] = not args.quiet
     rerouting = planner.reroute() if today is not None else None
     best = rerouting.after if rerouting else planner.solve()
     tables = {"wells": plan.well_table, "lines": plan.line_table, "field": plan.field_table}
-    saved = {f"plan-{name}.csv": table(best) for name, table in tables.items()}
+    saved = {name: table(best) for name, table in tables.items()}
     print("\n" * (not args.quiet) + plan.describe(best))
     if rerouting:
         print(f"\n{rerouting}")
-        saved["plan-changes.csv"] = rerouting.changes()
+        saved["changes"] = rerouting.changes()
     if args.check:
         reference = check.nonlinear(physics) if physics else check.interpolated(field)
         print(f"\n{check.check(best, reference)}")
     for name, table in saved.items() if args.csv else ():
-        plan.save(table, args.csv / name)
+        plan.save(table, args.csv / f"plan-{name}.csv")
+    if args.xlsx:
+        remarks = [["units", plan.UNITS_USED], *(["warning", text] for text in plan.warnings(best))]
+        remarks += [["note", text] for text in (*field.notes, *notes)]
+        workbook.write(args.xlsx, saved | {"notes": (("kind", "text"), remarks)})
     if args.picture:
         pictures.network(best, args.picture)
 

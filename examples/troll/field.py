@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +46,7 @@ class PipeTable:
     name: str
     axes: tuple[Floats, ...]  # ascending rates, per phase
     drop: Floats  # inlet minus outlet pressure, indexed [gas, oil, water]
+    source: Any = None  # the `vfp.Slice` that it samples, if any
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,7 @@ class Field:
     water_capacity: float
     clusters: tuple[Cluster, ...]
     fluid: Fluid = Fluid()
+    notes: tuple[str, ...] = ()  # what was converted, assumed or skipped in reading its files
 
     def wells(self) -> Iterator[tuple[Cluster, Manifold, Well]]:
         for cluster in self.clusters:

@@ -1,9 +1,8 @@
-"""A field on disk: TOML for topology and capacities, CSV for well curves and pipeline tables."""
+"""A field on disk: TOML for topology and capacities, and the tables that it names."""
 
 from __future__ import annotations
 
 import dataclasses
-import difflib
 import itertools
 import json
 import tomllib
@@ -13,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from examples.troll import units, vfp
+from examples.troll.decoding import decode, read_bytes, read_text
 from examples.troll.field import (
     PHASES,
     SHUT_IN,
-    UNITS,
     Cluster,
     Field,
     Fluid,
@@ -25,135 +25,104 @@ from examples.troll.field import (
     Routing,
     Well,
 )
-from examples.troll.spreadsheet import LARGEST, Row, Unit, fold, read_rows, read_text, write_rows
+from examples.troll.headings import fold
+from examples.troll.sections import Section, suggest
+from examples.troll.spreadsheet import ERROR_VALUE, Row, read_rows, split_sheet, write_rows
 from pyomo_dw.errors import InputError
 
 SHIPPED = Path(__file__).parent / "data" / "field.toml"
 VERSION = 1
-_BAR = Unit("bar", r"bar(a|abs|absolute)?")
-_RATES = dict.fromkeys(PHASES, Unit(UNITS["oil"], r"s?m3/d(ay)?"))
-_RATES["gas"] = Unit(UNITS["gas"], r"(k|thousand|1000|103|1?e3)s?m3/d(ay)?")
-_WELL_NUMBERS = {"wellhead_pressure": _BAR, **_RATES}
-_PIPE_NUMBERS = {**_RATES, "pressure_drop": _BAR}
+_RATES = {"gas": units.GAS, "oil": units.LIQUID, "water": units.LIQUID}
+_WELL_NUMBERS = {"wellhead_pressure": units.PRESSURE, **_RATES}
+_PIPE_NUMBERS = {**_RATES, "pressure_drop": units.DROP}
+_PIPE_OPTIONS = ("outlet_pressure", "alq")
 _PLATFORM = ("separator_pressure", "gas_capacity", "water_capacity")
 _WELL_OPTIONS = ("in_service", "max_liquid", "choke_kv")
 
 
-def suggest(name: str, known: Iterable[str]) -> str:
-    by_fold = {fold(other): other for other in known}
-    close = difflib.get_close_matches(fold(name)[:100], by_fold, n=1)
-    return f" Did you mean {by_fold[close[0]]!r}?" if close else ""
-
-
-class _Section:
-    """One TOML table, whose errors say where it is."""
-
-    def __init__(self, where: str, values: Any, keys: Iterable[str]) -> None:
-        self.where, self.values, keys = where, values, list(keys)
-        if not isinstance(values, dict):
-            raise self.error("must be a table of keys and values.")
-        for key in values:
-            if key not in keys:
-                raise self.error(f"unknown key {key!r}.{suggest(key, keys)}")
-
-    def error(self, message: str) -> InputError:
-        return InputError(f"{self.where}: {message}")
-
-    def get(self, key: str, kind: Any, description: str) -> Any:
-        if key not in self.values:
-            raise self.error(f"{key} is missing. Give {description}.")
-        value = self.values[key]
-        if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
-            raise self.error(f"{key} must be {description}, not {value!r}.")
-        return value
-
-    def number(self, key: str, positive: bool = True) -> float:
-        value = self.get(key, int | float, "a number")
-        if not 0 <= value <= LARGEST or (positive and value == 0):
-            least = "above 0" if positive else "0 or more"
-            raise self.error(f"{key} must be {least} and at most {LARGEST:g}, not {value}.")
-        return float(value)
-
-    def text(self, key: str) -> str:
-        return self.get(key, str, "text in quotes").strip()
-
-    def names(self, key: str) -> list[str]:
-        names = self.get(key, list, "a list of names")
-        if not all(isinstance(name, str) for name in names):
-            raise self.error(f"{key} must be a list of names in quotes.")
-        return [name.strip() for name in names]
-
-    def sections(self, key: str, keys: Iterable[str]) -> list[_Section]:
-        tables = self.get(key, list, f"one or more {key} sections")
-        if not tables:
-            raise self.error(f"needs at least one {key}.")
-        return [_Section(f"{self.where}, {key} {k}", t, keys) for k, t in enumerate(tables, 1)]
-
-
 def read_field(path: str | Path) -> Field:
-    """Read a field's TOML file and the two tables that it names."""
+    """Read a field's TOML file and the tables that it names."""
     path = Path(path)
+    notes: list[str] = []
     try:
-        document = tomllib.loads(read_text(path))
+        document = tomllib.loads(read_text(path, notes))
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
-    keys = ("version", "name", *_PLATFORM, "well_curves", "pipe_tables", "fluid", "well", "cluster")
-    top = _Section(str(path), document, keys)
+    keys = ("version", "name", *_PLATFORM, "well_curves", "pipe_tables")
+    top = Section(str(path), document, (*keys, "fluid", "well", "pipe", "cluster"))
     if document.get("version", VERSION) != VERSION:
         raise top.error(f"version {document['version']!r} is unknown. This reads {VERSION}.")
-    fluid = _Section(f"{path}, fluid", document.get("fluid", {}), dataclasses.asdict(Fluid()))
+    fluid = Section(f"{path}, fluid", document.get("fluid", {}), dataclasses.asdict(Fluid()))
     return Field(
         name=top.text("name") if "name" in document else path.stem,
         separator_pressure=top.number("separator_pressure"),
         gas_capacity=top.number("gas_capacity", positive=False),
         water_capacity=top.number("water_capacity", positive=False),
-        clusters=_Topology(top, path.parent).clusters(),
+        clusters=_Topology(top, path.parent, notes).clusters(),
         fluid=Fluid(**{key: fluid.number(key) for key in fluid.values}),
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
 class _Topology:
     """Joins the TOML file's names to the tables' rows."""
 
-    def __init__(self, top: _Section, folder: Path) -> None:
-        self._top = top
+    def __init__(self, top: Section, folder: Path, notes: list[str]) -> None:
+        self._top, self._notes = top, notes
+        self._sections = top.sections("cluster", ("name", "lines", "manifold"))
+        manifolds = [part for each in self._sections for part in _manifolds(each)]
+        wells = {fold(name): name for part in manifolds for name in part.names("wells")}
+        pipes = {fold(name): name for part in manifolds for name in _pipe_names(part, 1)}
         self._curves_path = folder / top.text("well_curves")
-        self._pipes_path = folder / top.text("pipe_tables")
-        self._curves = _grouped(self._curves_path, "well", _WELL_NUMBERS)
-        self._pipes = _grouped(self._pipes_path, "pipe", _PIPE_NUMBERS)
-        options = top.get("well", dict, "a section per well") if "well" in top.values else {}
-        self._options = {
-            fold(name): _Section(f"{top.where}, well {name!r}", values, _WELL_OPTIONS)
-            for name, values in options.items()
-        }
-        if len(self._options) < len(options):
-            raise top.error("two well sections differ only in letter case. Merge them.")
+        self._curves = _grouped(self._curves_path, "well", _WELL_NUMBERS, notes, wells)
+        self._pipe_paths = [folder / name for name in _one_or_more(top, "pipe_tables", 1)]
+        self._pipes: dict[str, list[Row]] = {}
+        self._lifts: dict[str, vfp.LiftTable] = {}
+        self._offered: list[str] = []  # names of VFPPROD tables that nothing uses
+        for path in self._pipe_paths:
+            self._read_pipes(path, pipes)
+        # First of all, since a mistyped name also leaves a hole in the table it was meant for.
+        _skip_spares(self._curves, "well", wells, 2, notes)
+        _skip_spares(self._pipes, "pipe", pipes, 2 ** len(PHASES), notes, self._lifts)
+        self._options = _options(
+            top, "well", _WELL_OPTIONS, dict.fromkeys(self._curves, "") | wells
+        )
+        self._pipe_options = _options(top, "pipe", _PIPE_OPTIONS, pipes)
+        for key, section in self._pipe_options.items():
+            if key not in self._lifts:
+                raise section.error("only a pipe with a VFPPROD table takes these keys.")
         self._tables: dict[str, PipeTable] = {}
         self._taken: set[tuple[str, str, str]] = set()
 
     def clusters(self) -> tuple[Cluster, ...]:
-        sections = self._top.sections("cluster", ("name", "lines", "manifold"))
-        self._refuse_unknown_names([part for each in sections for part in _manifolds(each)])
-        return tuple(self._cluster(section) for section in sections)
+        return tuple(self._cluster(section) for section in self._sections)
 
-    def _refuse_unknown_names(self, manifolds: list[_Section]) -> None:
-        """First of all, since a mistyped name also leaves a hole in the table it was meant for."""
-        wells = {fold(name): name for part in manifolds for name in part.names("wells")}
-        pipes = {fold(name): name for part in manifolds for name in _pipe_names(part, 1)}
-        for key, rows in self._curves.items():
-            if key not in wells:
-                raise _unknown_well(rows[0], wells.values())
-        for key, rows in self._pipes.items():
-            if key not in pipes:
-                hint = suggest(key, pipes.values())
-                raise rows[0].error(f"no manifold uses the pipe {rows[0].cells['pipe']!r}.{hint}")
-        for key, section in self._options.items():
-            if key not in wells:
-                raise section.error(f"no manifold has this well.{suggest(key, wells.values())}")
+    def _read_pipes(self, path: Path, used: dict[str, str]) -> None:
+        data = read_bytes(split_sheet(path)[0])
+        is_text = not data.startswith(b"PK\x03\x04")
+        if not is_text or not vfp.KEYWORD.search(text := decode(path, data, self._notes)):
+            for key, rows in _grouped(path, "pipe", _PIPE_NUMBERS, self._notes, used).items():
+                self._refuse_second(key, rows[0].where)
+                self._pipes[key] = rows
+            return
+        tables = vfp.read_tables(path, text)
+        for table in tables:
+            names = [str(table.number), *([path.stem, path.name] if len(tables) == 1 else [])]
+            keys = used.keys() & map(fold, names)
+            for key in keys:
+                self._refuse_second(key, table.where)
+                self._lifts[key] = table
+            if not keys:
+                self._notes.append(f"{table.where}: skipped table {table.number}: no pipe uses it.")
+                self._offered.extend(names)
 
-    def _claim(self, section: _Section, kind: str, name: str, scope: str = "") -> str:
+    def _refuse_second(self, key: str, where: str) -> None:
+        if first := self._lifts.get(key) or self._pipes.get(key, [None])[0]:
+            raise InputError(f"{where}: pipe {key!r} also has a table at {first.where}. Keep one.")
+
+    def _claim(self, section: Section, kind: str, name: str, scope: str = "") -> str:
         if not fold(name) or name.startswith("#") or (kind == "line" and _is_shut_in(name)):
             raise section.error(f"{name!r} cannot be the name of a {kind}. Rename it.")
         if (kind, scope, fold(name)) in self._taken:
@@ -161,14 +130,14 @@ class _Topology:
         self._taken.add((kind, scope, fold(name)))
         return name
 
-    def _cluster(self, section: _Section) -> Cluster:
+    def _cluster(self, section: Section) -> Cluster:
         name = self._claim(section, "cluster", section.text("name"))
         lines = tuple(self._claim(section, "line", n, name) for n in section.names("lines"))
         if not lines:
             raise section.error("needs at least one line.")
         return Cluster(name, lines, tuple(self._manifold(k, lines) for k in _manifolds(section)))
 
-    def _manifold(self, section: _Section, lines: tuple[str, ...]) -> Manifold:
+    def _manifold(self, section: Section, lines: tuple[str, ...]) -> Manifold:
         name = self._claim(section, "manifold", section.text("name"))
         pipes = _pipe_names(section, len(lines))
         if len(pipes) != len(lines):
@@ -177,7 +146,7 @@ class _Topology:
         tables = {n: self._table(section, pipe) for n, pipe in zip(lines, pipes, strict=True)}
         return Manifold(name, wells, tables)
 
-    def _well(self, section: _Section, name: str) -> Well:
+    def _well(self, section: Section, name: str) -> Well:
         key = fold(self._claim(section, "well", name))
         if key not in self._curves:
             raise section.error(f"well {name!r} has no curve. Add it to {self._curves_path}.")
@@ -192,31 +161,119 @@ class _Topology:
         curve = np.array([(*point, *points[point][1]) for point in sorted(points)])
         return Well(name, curve[:, 0], curve[:, 1:], **options)
 
-    def _table(self, section: _Section, name: str) -> PipeTable:
+    def _table(self, section: Section, name: str) -> PipeTable:
         key = fold(name)
-        if key not in self._pipes:
-            raise section.error(f"pipe {name!r} has no table. Add it to {self._pipes_path}.")
-        if key not in self._tables:
+        if key in self._tables:
+            return self._tables[key]
+        if key in self._lifts:
+            self._tables[key] = self._sampled(name, self._lifts[key])
+        elif key in self._pipes:
             self._tables[key] = _pipe_table(name, self._pipes[key])
+        else:
+            remedy = f"Add it to {' or '.join(map(str, self._pipe_paths))}"
+            if self._offered:
+                remedy += f", or name a VFPPROD table: {', '.join(self._offered)}"
+            raise section.error(f"pipe {name!r} has no table. {remedy}.")
         return self._tables[key]
 
+    def _sampled(self, name: str, table: vfp.LiftTable) -> PipeTable:
+        """A VFPPROD table at its pipe's outlet pressure, over the rates that can reach it."""
+        supply, is_riser = np.zeros(len(PHASES)), True
+        for manifolds in map(_manifolds, self._sections):
+            for k, manifold in enumerate(manifolds):
+                if fold(name) in map(fold, _pipe_names(manifold, 1)):
+                    wells = (fold(well) for part in manifolds[k:] for well in part.names("wells"))
+                    curves = [self._curves[well] for well in wells if well in self._curves]
+                    most = [sum(max(r.number(p) for r in c) for c in curves) for p in PHASES]
+                    supply, is_riser = np.maximum(supply, most), is_riser and k == 0
+        given = self._pipe_options.get(fold(name))
+        chosen = {key: given.number(key, positive=False) for key in given.values} if given else {}
+        if is_riser:
+            chosen.setdefault("outlet_pressure", self._top.number("separator_pressure"))
+        for key, axis in zip(_PIPE_OPTIONS, (table.outlets, table.lifts), strict=True):
+            span = f"{key} from {axis[0]:g} to {axis[-1]:g}"
+            if len(axis) == 1 or (key == "alq" and axis[0] == 0):
+                chosen[key] = axis[0] if len(axis) == 1 else chosen.get(key, 0.0)
+            elif key not in chosen:
+                raise InputError(
+                    f"{table.where}: the table covers {span}, and that of pipe {name!r} is not "
+                    f'known. Give {key} in a section [pipe."{name}"] of {self._top.where}.'
+                )
+            if not 0.999 * axis[0] <= chosen[key] <= 1.001 * axis[-1]:
+                raise InputError(
+                    f"{table.where}: the table covers {span}, but pipe {name!r} has "
+                    f'{chosen[key]:g}. Widen it, or give {key} in a section [pipe."{name}"].'
+                )
+        outlet, lift = (chosen[key] for key in _PIPE_OPTIONS)
+        self._notes.append(
+            f"{table.where}: pipe {name!r} is VFPPROD table {table.number}, converted from "
+            f"{table.system} units. Its drop is BHP minus THP, at THP {outlet:g} bar, ALQ {lift:g}."
+        )
+        return vfp.Slice.of(table, outlet, lift).pipe_table(name, supply)
 
-def _manifolds(cluster: _Section) -> list[_Section]:
+
+def _manifolds(cluster: Section) -> list[Section]:
     return cluster.sections("manifold", ("name", "pipe", "wells"))
 
 
-def _pipe_names(manifold: _Section, lines: int) -> list[str]:
-    several = isinstance(manifold.values.get("pipe"), list)
-    return manifold.names("pipe") if several else [manifold.text("pipe")] * lines
+def _one_or_more(section: Section, key: str, repeats: int) -> list[str]:
+    several = isinstance(section.values.get(key), list)
+    return section.names(key) if several else [section.text(key)] * repeats
 
 
-def _grouped(path: Path, name: str, numbers: dict[str, Unit]) -> dict[str, list[Row]]:
+def _pipe_names(manifold: Section, lines: int) -> list[str]:
+    """A VFPPROD table's number needs no quotes."""
+    given = manifold.values.get("pipe")
+    if type(given) is int:
+        return [str(given)] * lines
+    if isinstance(given, list) and all(type(each) in (int, str) for each in given):
+        return [str(each).strip() for each in given]
+    return _one_or_more(manifold, "pipe", lines)
+
+
+def _options(
+    top: Section, kind: str, keys: Iterable[str], known: dict[str, str]
+) -> dict[str, Section]:
+    given = top.get(kind, dict, f"a section per {kind}") if kind in top.values else {}
+    sections = {fold(n): Section(f"{top.where}, {kind} {n!r}", v, keys) for n, v in given.items()}
+    if len(sections) < len(given):
+        raise top.error(f"two {kind} sections differ only in letter case. Merge them.")
+    for key, section in sections.items():
+        if key not in known:
+            raise section.error(f"no manifold has this {kind}.{suggest(key, known.values())}")
+    return sections
+
+
+def _grouped(
+    path: Path, name: str, numbers: dict[str, units.Unit], notes: list[str], known: dict[str, str]
+) -> dict[str, list[Row]]:
     groups: dict[str, list[Row]] = {}
-    for row in read_rows(path, [name], numbers):
+    for row in read_rows(path, [name], numbers, notes, known):
         if not row.cells[name]:
             raise row.error(f"the {name}'s name is missing. Give it in every row.")
         groups.setdefault(fold(row.cells[name]), []).append(row)
     return groups
+
+
+def _skip_spares(
+    groups: dict[str, list[Row]],
+    kind: str,
+    used: dict[str, str],
+    least: int,
+    notes: list[str],
+    elsewhere: Iterable[str] = (),
+) -> None:
+    """Rows that no manifold uses are spare, unless they look like strays from a table in use.
+
+    `least` rows make a whole curve or table.
+    """
+    lacking = [used[k] for k in used if k not in elsewhere and len(groups.get(k, ())) < least]
+    for key in (key for key in groups if key not in used):
+        row, is_whole = groups[key][0], len(groups[key]) >= least
+        name, hint = row.cells[kind], suggest(key, used.values())
+        if suggest(key, lacking) or ERROR_VALUE.fullmatch(name) or not is_whole:
+            raise row.error(f"unknown {kind} {name!r}: no manifold lists it.{hint}")
+        notes.append(f"{row.where}: skipped {kind} {name!r}, which no manifold lists.{hint}")
 
 
 def _points(
@@ -262,12 +319,18 @@ def _is_shut_in(text: str) -> bool:
     return fold(text).replace(" ", "-") == SHUT_IN
 
 
-def read_routing(path: str | Path, field: Field) -> Routing:
+def read_routing(path: str | Path, field: Field, notes: list[str] | None = None) -> Routing:
     """Today's line for every well, from the columns `well` and `line`: a saved plan will do."""
     wells = {fold(well.name): (well.name, cluster.lines) for cluster, _, well in field.wells()}
     routing: Routing = {}
-    for row in read_rows(Path(path), ("well", "line"), {}):
+    notes = [] if notes is None else notes
+    for row in read_rows(Path(path), ("well", "line"), {}, notes, wells):
         if fold(row.cells["well"]) not in wells:
+            if _is_shut_in(row.cells["line"]):  # a spare; if mistyped, its well lacks a row below
+                notes.append(
+                    f"{row.where}: skipped {row.cells['well']!r}, which no manifold lists."
+                )
+                continue
             raise _unknown_well(row, (name for name, _ in wells.values()))
         (name, lines), given = wells[fold(row.cells["well"])], row.cells["line"]
         line = next((line for line in lines if fold(line) == fold(given)), None)

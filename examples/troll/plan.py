@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -28,8 +28,10 @@ from examples.troll.worth import Worth
 from pyomo_dw.report.summary import percent
 
 LINE_PRESSURE = "line pressure"
+UNITS_USED = "Pressures in bar, gas in thousand Sm3/day, oil and water in Sm3/day."
 OUT_OF_SERVICE = "out of service"
 _REACHED = 0.999  # the share of a limit from which it counts as reached
+_DROP_ERROR = 0.5  # bar; about what a pressure gauge on a line can tell
 
 
 @dataclass(frozen=True)
@@ -229,8 +231,8 @@ def save(table: Table, path: Path) -> None:
 
 
 def describe(plan: Plan) -> str:
-    units = "Pressures in bar, gas in thousand Sm3/day, oil and water in Sm3/day."
-    parts = [units, layout(well_table(plan)), layout(line_table(plan)), "\n".join(summary(plan))]
+    tables = map(layout, (well_table(plan), line_table(plan)))
+    parts = [UNITS_USED, *tables, "\n".join(summary(plan))]
     return "\n\n".join(parts)
 
 
@@ -255,7 +257,23 @@ def summary(plan: Plan) -> list[str]:
 
 def warnings(plan: Plan) -> list[str]:
     gas, water = plan.capacity["gas"], plan.capacity["water"]
-    return screening.warnings(replace(plan.field, gas_capacity=gas, water_capacity=water))
+    field = replace(plan.field, gas_capacity=gas, water_capacity=water)
+    return [*screening.warnings(field), *_lift_warnings(plan)]
+
+
+def _lift_warnings(plan: Plan) -> Iterator[str]:
+    """Where the plan leaves a VFPPROD table, or the grid that samples it is too coarse."""
+    manifolds = {k.name: k for cluster in plan.field.clusters for k in cluster.manifolds}
+    for segment in plan.segments.values():
+        source = manifolds[segment.manifold].pipes[segment.line].source
+        if source is None or not segment.rates.any():
+            continue
+        where = f"{segment.line} at {segment.manifold}, VFPPROD table {source.table.number}"
+        planned, tabulated = segment.inlet - segment.outlet, source.drop(segment.rates)
+        if outside := source.outside(segment.rates):
+            yield f"{where}: {outside}, so the drop is an estimate. Widen the table."
+        elif abs(planned - tabulated) > _DROP_ERROR:
+            yield f"{where}: the plan has a drop of {planned:.1f} bar, the table {tabulated:.1f}."
 
 
 def _capacity_use(plan: Plan, phase: str) -> str:

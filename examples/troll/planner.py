@@ -11,10 +11,10 @@ from typing import Any
 import pyomo.environ as pyo
 
 from examples.troll.field import SHUT_IN, Field, Routing
-from examples.troll.files import suggest
+from examples.troll.headings import fold
 from examples.troll.model import formulate
 from examples.troll.plan import OUT_OF_SERVICE, Plan, Table, extract, layout
-from examples.troll.spreadsheet import fold
+from examples.troll.sections import suggest
 from examples.troll.worth import Outcome, Worth, appraise
 from pyomo_dw import Decomposition, InputError
 

@@ -12,8 +12,8 @@ from typing import Any
 import pyomo.environ as pyo
 
 from examples.troll import model, pictures, synthetic
+from examples.troll.decoding import read_text
 from examples.troll.planner import GAP
-from examples.troll.spreadsheet import read_text
 from pyomo_dw.errors import InputError
 from pyomo_dw.plugins.cores import available_cores
 from pyomo_dw.report.summary import percent

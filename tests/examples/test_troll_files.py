@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from examples.troll import files, model, spreadsheet, synthetic
+from examples.troll import decoding, files, model, spreadsheet, synthetic
 from pyomo_dw.errors import InputError
 from tests.support.troll_fields import contents, write_linear_field
 
@@ -86,16 +86,17 @@ def test_tables_as_spreadsheets_save_them(path, form):
         ("wells.csv", "b,20,700", "b,20,1e999", "wells.csv, line 4: gas 1e999 is too large"),
         ("wells.csv", "b,20,700", "b,20,700,5", "wells.csv, line 4: more cells"),
         ("wells.csv", "b,20,700", "bb,20,700", "wells.csv, line 4: unknown well 'bb'.*'b'"),
+        ("wells.csv", "b,20", "stray,9,1,1,1\nb,20", "line 4: unknown well 'stray'"),
         ("wells.csv", "b,20,700", ",20,700", "wells.csv, line 4: the well's name is missing"),
         ("wells.csv", "b,60", "b,20", "wells.csv, line 5: line 4 has other values"),
         ("wells.csv", "b,60,100,80,60\n", "", "wells.csv, line 4: well 'b' needs two"),
         ("wells.csv", ",oil,", ",crude,", "wells.csv, line 1: no column oil"),
-        ("wells.csv", "_pressure", "_pressure (barg)", "line 1: .*must be in bar"),
-        ("wells.csv", "gas", "gas (Sm3/day)", "line 1: .*must be in thousand Sm3/day"),
+        ("wells.csv", "_pressure", "_pressure (ft)", "line 1: .*not a known unit"),
+        ("wells.csv", "gas", "gas (MSm3/day)", "line 1: .*a thousand or a million"),
         ("wells.csv", "b,20,700", "#REF!,20,700", "wells.csv, line 4: unknown well '#REF!'"),
         ("wells.csv", "b,20,700", '"b,20,700', "wells.csv, line 4: a quote"),
-        ("wells.csv", "b,20", f"{PSI}\nb,20", "wells.csv, line 4: .*must be in bar"),
-        ("wells.csv", "\n", "\n,bar,kSm3/d,bbl/d,m3/d\n", "line 2: 'oil .*must be in Sm3/day"),
+        ("wells.csv", "b,20", f"{PSI}\nb,20", "wells.csv, line 4: .*gauge or absolute"),
+        ("wells.csv", "\n", "\n,bar,kSm3/d,t/d,m3/d\n", "line 2: oil in 't/d': not a known"),
         ("wells.csv", ",water", ",water,oil", "wells.csv, line 1: two columns are named oil"),
         ("pipes.csv", "trunk,750,999,0,44.9700\n", "", "line [679]: .*gas 750, oil 999, water 0"),
         ("pipes.csv", "trunk,750,999,0,", "trunk,75,999,0,", "pipes.csv, line 8: .*no row"),
@@ -138,14 +139,14 @@ def test_what_is_ambiguous_is_not_guessed(path):
     wells.write_text(text.replace("700", "1.700"))
     with pytest.raises(InputError, match="line 4: gas '1.700' could have decimals"):
         files.read_field(path)
-    wells.write_bytes(text.replace("b;", "bl\u00e5;").encode("cp1252"))
-    with pytest.raises(InputError, match="line 4: not Unicode text"):
+    wells.write_bytes(text.replace("b;", "b\x81;").encode("latin-1"))
+    with pytest.raises(InputError, match="line 4: neither UTF-8 nor Windows-1252"):
         files.read_field(path)
 
 
 def test_size_limit(path):
     with (path.parent / "pipes.csv").open("ab") as file:
-        file.truncate(spreadsheet.MAX_BYTES + 1)
+        file.truncate(decoding.MAX_BYTES + 1)
     with pytest.raises(InputError, match="larger than 32 MiB"):
         files.read_field(path)
 
