@@ -33,6 +33,11 @@ nav:
       - api.md
   - Troll:
       - troll.md
+      - troll-field.md
+      - troll-tables.md
+      - troll-plan.md
+      - troll-model.md
+      - troll-table-3.md
   - Inside:
       - benchmarks.md
       - algorithm.md
