@@ -82,6 +82,8 @@ class LiftTable:
 
     def highest(self) -> Floats:
         """The highest gas, oil and water rate within the table; infinite where it sets none."""
+        if min(map(len, self.axes)) == 1:  # the drop does not depend on that fraction
+            return np.where(_FLOWS[self.kinds[2]], self.axes[2][-1] * self.scale, np.inf)
         corners = []
         for water, gas in itertools.product(*(axis[[0, -1]] for axis in self.axes[:2])):
             (a, b), (c, d) = _WATER[self.kinds[0]], _GAS[self.kinds[1]]

@@ -155,6 +155,13 @@ def test_vfpprod(tmp_path, text, name):
     assert "at THP 15 bar" in field.notes[-1]
 
 
+def test_a_fraction_with_one_value_limits_no_rate(tmp_path):
+    text = "VFPPROD\n7 0 OIL WOR GOR 2* METRIC /\n0 500 /\n15 /\n0 /\n9 /\n0 /\n4*1 17 22 /"
+    table = files.read_field(with_lift_table(tmp_path, text)).pipes()["7"]
+    assert [axis[-1] for axis in table.axes] == pytest.approx([1.1 * 1300, 500, 1.1 * 450])
+    assert table.drop[3, -1, 2] == pytest.approx(7)
+
+
 def test_a_plan_that_leaves_its_vfpprod_table_says_so(tmp_path):
     path = with_lift_table(tmp_path, lift_table().replace("0 0.9 /", "0.8 0.9 /"))
     best = Planner(files.read_field(path)).solve()
