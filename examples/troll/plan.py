@@ -202,7 +202,9 @@ def field_table(plan: Plan) -> Table:
     for phase, capacity in plan.capacity.items():
         worth = plan.worth(phase)
         rows.append([f"{phase}_capacity", capacity, UNITS[phase]])
-        rows.append([f"{phase}_binds", {True: "yes", False: "no"}.get(worth.binds, "unknown"), ""])
+        rows.append(
+            [f"{phase}_binds", {True: "yes", False: "no", None: "unknown"}[worth.binds], ""]
+        )
         rows.append([f"{phase}_price", worth.price, f"Sm3/day of oil per {UNITS[phase]}"])
         rows.append([f"{phase}_price_step", worth.extra if worth.binds else None, UNITS[phase]])
     return ("quantity", "value", "unit"), rows

@@ -77,8 +77,8 @@ class LiftTable:
     def point(self, rates: Floats) -> list[float]:
         own = rates / self.scale
         fractions = (_WATER[self.kinds[0]], _GAS[self.kinds[1]])
-        ratios = [own @ above / max(own @ below, _TINY) for above, below in fractions]
-        return [*ratios, own @ _FLOWS[self.kinds[2]]]
+        ratios = [float(own @ above) / max(float(own @ below), _TINY) for above, below in fractions]
+        return [*ratios, float(own @ _FLOWS[self.kinds[2]])]
 
     def highest(self) -> Floats:
         """The highest gas, oil and water rate within the table; infinite where it sets none."""
