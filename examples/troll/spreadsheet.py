@@ -108,7 +108,8 @@ def read_rows(
     notes, columns = [] if notes is None else notes, [*names, *numbers]
     table = _table(path, columns, notes)
     places, width = _places(table, columns), len(table.header)
-    units, rows = _Units(numbers, notes), []
+    units = _Units(numbers, notes)
+    rows: list[Row] = []
     units.start(Row(table.source, table.line, {c: table.header[k] for c, k in places.items()}))
     for line, cells in table.records:
         cells = [_clean(cell) for cell in cells] + [""] * (width - len(cells))

@@ -61,10 +61,10 @@ def _records(sheet: Any, formulas: Any) -> Records:
         elif cell.data_type == "n" and formulas.cell(row, column).data_type == "f":
             rows.setdefault(row, {})[column] = "a formula without its saved result"
     for merged in sheet.merged_cells.ranges:  # a well's name, say, beside all its rows
-        text = rows.get(merged.min_row, {}).get(merged.min_col)
-        if text is not None and merged.min_col == merged.max_col:
+        top = rows.get(merged.min_row, {}).get(merged.min_col)
+        if top is not None and merged.min_col == merged.max_col:
             for row in rows.keys() & range(merged.min_row, merged.max_row + 1):
-                rows[row][merged.min_col] = text
+                rows[row][merged.min_col] = top
     return [(k, [rows[k].get(c + 1, "") for c in range(max(rows[k]))]) for k in sorted(rows)]
 
 
