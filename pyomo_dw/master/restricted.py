@@ -60,7 +60,7 @@ class RestrictedMaster:
         """Rebuild the LP for `region`, from the columns and basis of one of its ancestors."""
         if region.rows is not self.rows.added:
             self.rows = MasterRows(self.form, region.rows)
-        self.region, self.phase_one = region, False
+        self.region, self.phase_one, self._is_unpenalised = region, False, False
         ids, parts, basic = self._inherited(start)
         self.ids, self.parts, self.usable = ids, parts, self._admits(ids, parts)
         self._keep(self.usable | basic)
@@ -79,6 +79,10 @@ class RestrictedMaster:
             return
         self.region, n = region, len(self.form.master_only)
         self.usable = self._admits(self.ids, self.parts)
+        if self._is_unpenalised:  # phase one had capped the artificial variables instead
+            artificial, self._is_unpenalised = np.arange(n, self._first, dtype=np.int32), False
+            penalties = self._penalties()[self._side // 2]
+            self._lp.api.changeColsCost(len(artificial), artificial, penalties)
         self._lp.set_bounds(
             np.arange(self._first + len(self.ids)),
             np.r_[region.lower[:n], np.zeros(len(self._side) + len(self.ids))],
@@ -278,7 +282,7 @@ class RestrictedMaster:
         artificial = np.arange(self._first - len(self._side), self._first)
         left = np.maximum(np.array(self._lp.api.getSolution().col_value)[artificial], 0.0)
         self._lp.set_bounds(artificial, np.zeros(len(left)), left)
-        self.phase_one = False
+        self.phase_one, self._is_unpenalised = False, True
         own, generated = (
             self.form.cost[: artificial[0] if len(left) else self._first],
             self.pool.columns(self.ids),

@@ -132,10 +132,15 @@ class Decomposition:
 
     @property
     def linking_constraints(self) -> list[Any]:
-        """The constraints that are in no block, but have a variable of one."""
+        """The constraints that are in no block, but have a variable of one.
+
+        In a split that you gave, they are all the constraints outside the blocks.
+        """
         if self._split is None:
             return []
-        rows = joining_rows(self._compiled.problem, self._split)
+        problem, split = self._compiled.problem, self._split
+        is_given = self._origin and not self._candidates
+        rows = split.linking_rows if is_given else joining_rows(problem, split)
         return naming.members(self._compiled.constraints, rows)
 
     @property

@@ -176,7 +176,8 @@ def test_warmstart_gives_the_first_incumbent():
 
 
 def test_log_goes_to_stdout_and_logfile_for_one_call(tmp_path, capsys):
-    solver, path = pyo.SolverFactory("dw", options=EXACT), tmp_path / "solve.log"
+    options = {**EXACT, "disable": "lagrangian_tree"}  # which logs many nodes in one line
+    solver, path = pyo.SolverFactory("dw", options=options), tmp_path / "solve.log"
     solver.solve(assignment(), tee=True, logfile=str(path))
     text = capsys.readouterr().out
     assert text == path.read_text() and "\x1b" not in text and "\r" not in text

@@ -81,15 +81,16 @@ class Supervisor(Listener):
         best, settings, is_lazy = self._best, self._settings, self._config.lazy_constraints
         allowed = max(settings.abs_gap, settings.rel_gap * abs(best.objective))
         is_closed = best.x is not None and best.objective - best.bound <= allowed
-        if is_closed or (result.status is Status.OPTIMAL and best.objective <= result.objective):
+        is_kept = best.objective <= result.objective + 1e-9 * (1.0 + abs(result.objective))
+        if is_closed or (result.status is Status.OPTIMAL and is_kept):
             return Status.OPTIMAL
         if result.status is Status.UNBOUNDED and is_lazy:
             result.notes.append("Without the lazy constraints the model is unbounded: add bounds.")
             return Status.UNPROVED
         if self._was_stopped:
             return Status.INTERRUPTED
-        was_cut_short = self._waited > self._patience and not self._clock.expired()
-        if result.status is Status.OPTIMAL or (
+        was_cut_short = self._pass_clock.expired() and not self._clock.expired()
+        if result.status in (Status.OPTIMAL, Status.UNPROVED) or (
             was_cut_short and result.status is Status.TIME_LIMIT
         ):
             return None if has_new_rows else Status.UNPROVED

@@ -51,9 +51,7 @@ class Benders(BoxTree):
         for _ in range(_ROOT_ROUNDS):
             before = root.bound
             if (estimate := self._estimate(root)) is None:
-                if self.progress.x is None:
-                    raise Abandoned  # the LP master's proof names a cause
-                break
+                raise Abandoned  # the LP master's proof names a cause
             context.raise_root_bound(root.bound)
             self._publish_prices()
             self.report()

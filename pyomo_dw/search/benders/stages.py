@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
+from pyomo_dw.presolve.scaling import whole_bounds
 from pyomo_dw.pricing.pricers.packing.recognition import common_step
 from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
 
@@ -97,7 +98,8 @@ def _merged(problem: Problem, ties: Ints) -> tuple[Problem, Ints]:
     cost = np.bincount(merged, problem.cost, n).astype(float)
     integer = np.bincount(merged, problem.integer, n) > 0
     tied = replace(problem, cost=cost, matrix=matrix, lower=lower, upper=upper, integer=integer)
-    return tied, merged
+    lower, upper = whole_bounds(tied)  # a continuous copy may have had a fractional one
+    return replace(tied, lower=lower, upper=upper), merged
 
 
 def _absorbed(problem: Problem, row_block: Ints) -> Ints:

@@ -19,7 +19,7 @@ def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
     eligible = form.integer & (~grouped | (form.cost != 0) | form.is_unfolded)
     is_fractional = np.abs(totals - np.round(totals)) > tolerance
     if form.priority is not None:
-        eligible |= form.integer & (form.priority > form.priority[form.integer].min())
+        eligible |= form.integer & (form.priority > form.priority[form.integer].min(initial=np.inf))
         eligible &= form.priority >= form.priority[eligible & is_fractional].max(initial=-np.inf)
     for first in (~form.is_second_stage, form.is_setup):
         if (eligible & first & is_fractional).any():

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from highspy import HighsModelStatus
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.highs.solver import LEAN_MIP, Outcome, Solver
@@ -138,6 +139,8 @@ class LeakSearch:
         self, problem: Problem, solver: Solver, outcome: Outcome
     ) -> tuple[Outcome, float, Floats | None]:
         if outcome is Outcome.UNBOUNDED and not has_ray(problem, self._clock):
+            if solver.api.getModelStatus() == HighsModelStatus.kUnbounded:
+                return Outcome.OPTIMAL, -math.inf, self._take(solver)  # it erred, so proved nothing
             outcome = Outcome.INFEASIBLE
         return outcome, solver.bound(outcome), self._take(solver)
 

@@ -124,6 +124,8 @@ class HighsSide:
     def _verdict(self, code: int, bound: float, nodes: int, duals: Floats | None) -> Status | None:
         progress, problem = self._progress, self._progress.problem
         outcome = OUTCOMES.get(highspy.HighsModelStatus(code)) if code >= 0 else None
+        if outcome is Outcome.LIMIT and progress.is_lp:  # an unfinished LP's value bounds nothing
+            return None
         if outcome is Outcome.INFEASIBLE and progress.x is None and not may_be_unbounded(problem):
             bound = math.inf
         elif outcome not in (Outcome.OPTIMAL, Outcome.LIMIT) or contradicts(bound, progress):

@@ -49,7 +49,7 @@ class SetupTree(BoxTree):
             dive(context, relaxation, self._lp, Box(likely, root.upper))
         self._lp.expect(at.prices, at.opened < 0.98)
         if (point := self._lp.solve(root)) is None:
-            if self.progress.x is None:
+            if root.bound == math.inf or self.progress.x is None:
                 raise Abandoned  # the LP master's proof names a cause
             return root
         self._publish(root, point.prices)
