@@ -1,4 +1,4 @@
-"""Two precautions for work done inside the user's process."""
+"""Precautions for work done inside the user's process."""
 
 from __future__ import annotations
 
@@ -22,6 +22,19 @@ def gc_paused() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+@contextmanager
+def gc_frozen() -> Iterator[None]:
+    """Keep the collector off what exists already: a large model takes it tenths of a second."""
+    is_ours = not gc.get_freeze_count()  # else the user, or another solve, is in charge
+    if is_ours:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if is_ours:
+            gc.unfreeze()
 
 
 def in_worker(task: Callable[[], T]) -> T:

@@ -29,6 +29,7 @@ from pyomo_dw.report.infeasibility import explain, undecided
 from pyomo_dw.report.log import Log
 from pyomo_dw.report.summary import Report, build_report, why_highs_finished
 from pyomo_dw.resolve.memory import Memory
+from pyomo_dw.runtime import gc_frozen
 from pyomo_dw.search.methods.quadratic import solve_quadratic
 from pyomo_dw.search.preparation import reduction
 from pyomo_dw.search.result import Listener, Result, Status
@@ -64,7 +65,7 @@ class Pipeline:
 
     def run(self, streams: Sequence[TextIO]) -> tuple[Report, Loader]:
         self._warn_of_options()
-        with Log(streams, self._clock, self._adopt) as log:
+        with gc_frozen(), Log(streams, self._clock, self._adopt) as log:
             try:
                 result = self._search(log)
             except Stopped:
