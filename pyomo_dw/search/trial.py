@@ -23,7 +23,7 @@ from pyomo_dw.structure.split import Split
 
 _BUDGET = 0.15  # work per split, beside its start
 _START = 0.1  # work for the LP relaxation: where that takes more, a trial would show nothing
-_MARGIN = 10.0  # times the accepted gap, by which a rival has to beat the favourite
+_MARGIN = 10.0  # times the accepted gap, by which another split has to beat the favourite
 
 
 class _TrialGoal(NodeGoal):

@@ -34,7 +34,7 @@ from pyomo_dw.structure.hints import Hints
 from pyomo_dw.structure.kinds import Kinds
 from pyomo_dw.structure.lifting import lifted
 from pyomo_dw.structure.networks.vehicles import vehicle_split
-from pyomo_dw.structure.rivals import with_contest
+from pyomo_dw.structure.contest import with_contest
 from pyomo_dw.structure.samples import merged_by_sample
 from pyomo_dw.structure.score import Candidate, Scorer
 from pyomo_dw.structure.split import Split, single_block

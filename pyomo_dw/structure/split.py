@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_dw.model.problem import Ints, Problem
 
 if TYPE_CHECKING:
-    from pyomo_dw.structure.rivals import Contest
+    from pyomo_dw.structure.contest import Contest
 
 MASTER = -1  # a linking row, or a column that occurs in linking rows alone
 SHARED = -2  # a linking variable: a column that occurs in the rows of several blocks

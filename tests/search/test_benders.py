@@ -7,9 +7,11 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from scipy.sparse import csr_array
 
+from pyomo_dw import Decomposition
 from pyomo_dw.clock import Clock
 from pyomo_dw.search.benders import recourse, search
 from pyomo_dw.search.benders.stages import two_stages
@@ -151,3 +153,23 @@ def test_integer_recourse_to_a_continuous_first_stage_is_left_to_pricing():
         two_stages(replace(problem, integer=problem.integer & (split.col_block >= 0)), split)
         is None
     )
+
+
+def test_an_integer_tied_to_a_fractionally_bounded_copy_keeps_all_its_values():
+    m = pyo.ConcreteModel()
+    m.s = pyo.RangeSet(4)
+    m.built = pyo.Var(domain=pyo.Integers, bounds=(0, 9))
+    m.own, m.short, m.spare = (
+        pyo.Var(m.s, bounds=(0, 2.5)),
+        *(pyo.Var(m.s, bounds=(0, 9)) for _ in "ab"),
+    )
+    m.tie = pyo.Constraint(m.s, rule=lambda m, s: m.built == m.own[s])
+    m.need = pyo.Constraint(m.s, rule=lambda m, s: m.own[s] + m.short[s] - m.spare[s] == 2 + s / 10)
+    m.cost = pyo.Objective(expr=m.built + sum(m.short.values()))
+    split = Decomposition.from_linking_constraints(m, m.tie)
+    solver = pyo.SolverFactory("dw")
+    solver.solve(
+        m, method="branch_and_price", decomposition=split, disable="presolve", node_limit=99
+    )
+    assert (solver.report.status, solver.report.method) == ("optimal", "branch_and_price")
+    assert m.built.value == 2 and solver.report.objective == pytest.approx(3)

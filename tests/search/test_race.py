@@ -81,9 +81,10 @@ def test_the_child_has_a_process_group_of_its_own_on_windows():
     assert process.own_group("win32")["creationflags"] & 0x200  # CREATE_NEW_PROCESS_GROUP
 
 
-def test_a_failure_of_the_decomposition_leaves_the_answer_of_highs(monkeypatch):
+@pytest.mark.parametrize("error", [SolverFailure, MemoryError, IndexError])
+def test_a_failure_of_the_decomposition_leaves_the_answer_of_highs(monkeypatch, error):
     def fail(self):
-        raise SolverFailure("the master failed")
+        raise error("the master failed")
 
     monkeypatch.setattr(tree.Tree, "search", fail)
     monkeypatch.setattr(highs_side, "_LOOK_NONZEROS", 0)
@@ -92,3 +93,12 @@ def test_a_failure_of_the_decomposition_leaves_the_answer_of_highs(monkeypatch):
     assert_solved(result, oracle(problem))
     assert result.method == "monolithic"
     assert any("the master failed" in note for note in result.notes)
+
+
+def test_an_lp_that_highs_leaves_unfinished_gives_no_false_bound(monkeypatch):
+    monkeypatch.setattr(highs_side, "_LOOK_NONZEROS", 0)
+    options = {"simplex_iteration_limit": 1, "simplex_strategy": 4, "presolve": "off"}
+    for seed in range(3):
+        problem, _ = random_problem("lp", seed)
+        result = run(problem, None, "monolithic", highs_options=options)
+        assert result.bound <= oracle(problem) + 1e-6

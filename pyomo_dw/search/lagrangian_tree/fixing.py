@@ -37,7 +37,7 @@ def find_rises(model: Model, node: Node, sub: Subproblem, items: Items, gap: flo
             flip = min(loss[k], limit) if opening < gap else 0.0
             rise[0, k] = min(flip, closing) if items.take[k] else 0.0
             rise[1, k] = opening if items.take[k] else opening + flip
-    _add_rivals(model, sub, items)
+    _add_second_choices(model, sub, items)
     fixed = 0
     for k in range(count):
         sub.queue[fixed] = k
@@ -58,7 +58,7 @@ def fix(node: Node, sub: Subproblem, count: int, gap: float) -> bool:
 
 
 @kernel
-def _add_rivals(model: Model, sub: Subproblem, items: Items) -> None:
+def _add_second_choices(model: Model, sub: Subproblem, items: Items) -> None:
     """A variable at one puts the others of its job at zero, and their blocks pay for that too."""
     rows, rise, n_items, n_jobs = sub.rows, sub.rise, sub.counts[1], model.n_jobs
     for job in range(n_jobs):
@@ -73,9 +73,9 @@ def _add_rivals(model: Model, sub: Subproblem, items: Items) -> None:
                 continue
             is_coupled = setup >= 0 and items.weight[setup] > 0.0
             if is_counted and is_coupled:
-                rival = rows[_SECOND if own == rows[_FIRST, job] else _FIRST, job]
-                # The opening is in `rise` already, and may be the same loss as the rival's.
-                rise[1, k] += rows[_SUM, job] + max(rival - rise[1, setup], 0.0)
+                other = rows[_SECOND if own == rows[_FIRST, job] else _FIRST, job]
+                # The opening is in `rise` already, and may be the same loss as the other's.
+                rise[1, k] += rows[_SUM, job] + max(other - rise[1, setup], 0.0)
             elif is_counted:
                 rise[1, k] += rows[_SUM, job] - own + rows[_FIRST, job]
             elif is_coupled:

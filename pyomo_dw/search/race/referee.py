@@ -7,7 +7,9 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from pyomo_dw.clock import Clock, Stopped
+from pyomo_dw.errors import InputError
 from pyomo_dw.highs.solver import SolverFailure
+from pyomo_dw.master.column_generation import UnboundedRelaxation
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.methods.monolithic import METHOD as HIGHS
 from pyomo_dw.search.progress import ROUNDING, Progress
@@ -61,8 +63,11 @@ class Race:
                     statuses.append(ended.result())
                 except Stopped:
                     statuses.append(Status.TIME_LIMIT)
-                except (SolverFailure, MemoryError) as error:
-                    failures.append(SolverFailure(str(error) or "memory ran out"))
+                except (InputError, UnboundedRelaxation):
+                    raise
+                except Exception as error:  # whatever it is, the other side may yet answer
+                    is_known = isinstance(error, SolverFailure)
+                    failures.append(SolverFailure(str(error) if is_known else repr(error)))
                     progress.note(f"{side} left the race: {failures[-1]}.")
             if Status.OPTIMAL in statuses and progress.is_settled(ROUNDING):
                 return Status.OPTIMAL

@@ -1,1 +1,1 @@
-"""Flow blocks: lot sizing and shortest paths."""
+"""Network blocks, priced as shortest paths."""

@@ -206,14 +206,14 @@ class TreePricer:
         bound = max(first.bound, then.bound)
         return Solved(bound, then.is_done, first.work + then.work, then.points + first.points)
 
-    def _hand_over(self, request: Request, tree: Priced, rival: float, clock: Clock) -> Priced:
-        """Ask the fallback, and leave it the next calls too if it takes less work than `rival`."""
+    def _hand_over(self, request: Request, tree: Priced, to_beat: float, clock: Clock) -> Priced:
+        """Ask the fallback, and leave it the next calls too if it takes less work than `to_beat`."""
         known = sorted([*tree.points, *request.known], key=lambda x: float(request.cost @ x))
         priced = self._fallback.price(replace(request, known=known), clock)
         is_capped = priced.work >= request.effort
         needed = max(priced.work, 2 * self._budget if is_capped else 0.0)
         self._budget, self._spent, self._until_trial = _PATIENCE * needed, 0.0, math.inf
-        self._tree.note(failed=needed < rival)
+        self._tree.note(failed=needed < to_beat)
         bound = -math.inf if priced.rays else max(priced.bound, tree.bound)
         return Priced(bound, priced.points + tree.points, priced.rays, priced.work + tree.work)
 

@@ -1,7 +1,7 @@
 """Recognise blocks that pack items: knapsack rows and conflicts, behind an optional set-up.
 
 Rows are judged by what they say, in any scale and direction. A pair, a clique and a big-M row
-`sum(x[rivals]) <= M * (1 - x[i])` all become edges of one conflict graph.
+`sum(x[clashes]) <= M * (1 - x[i])` all become edges of one conflict graph.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 
 _EPSILON = 1e-9  # on a row, times its largest coefficient if that is below one
 _ROUNDING = 1e-14  # times the sum of a row's absolute terms
-_MOST_RIVALS = 6_000  # variables of a block with conflicts: their matrix is dense
+_MOST_IN_CONFLICT = 6_000  # variables of a block with conflicts: their matrix is dense
 _MOST_WEIGHTS = 4_000_000  # knapsack rows times variables
 _MOST_COMPARED = 32  # knapsack rows among which those that others imply are looked for
 
@@ -96,7 +96,7 @@ def recognise(block: Problem) -> Packing | None:
         return _packing(rows, None, setup, block)
     if block.lower.min() < 0 or rows.a.min(initial=0) < 0:
         return None
-    says_conflicts = _says_only_conflicts(rows, block) & (block.n_cols <= _MOST_RIVALS)
+    says_conflicts = _says_only_conflicts(rows, block) & (block.n_cols <= _MOST_IN_CONFLICT)
     knapsacks = rows.only(~says_conflicts)
     if len(knapsacks) * block.n_cols > _MOST_WEIGHTS:
         return None

@@ -33,8 +33,8 @@ class Arrays(NamedTuple):
 
     profit: Floats
     weight: Floats  # items by rows
-    rivals: Ints
-    has_rivals: bool
+    clashes: Ints
+    has_clashes: bool
     light: Ints  # per row and level of room: the items that may fit
     odd: Ints  # per item: the subset rows that hold it an odd number of times
     penalty: Floats
@@ -73,20 +73,20 @@ class Search:
         key = -gains if self.is_stable_set else -gains / (weights[0] + 1e-30 * room[0])
         self._order = order = np.argsort(key, kind="stable")
         profit, weights, size = items.profit[order], weights[:, order], len(order)
-        rivals, levels = _bit_sets(items.conflicts(order)), (_LEVELS - 1) / room
+        clashes, levels = _bit_sets(items.conflicts(order)), (_LEVELS - 1) / room
         light = (weights * levels[:, None]).astype(int)[:, None] <= np.arange(_LEVELS)[:, None]
         self._arrays = Arrays(
             profit,
             weights.T.copy(),
-            rivals,
-            bool(rivals.any()),
+            clashes,
+            bool(clashes.any()),
             _bit_sets(light),
             _bit_sets(items.odd[order]),
             items.penalty,
             np.zeros((0, 1)),
             np.append(0.0, levels),
         )
-        self._stack = _stack(size, rivals.shape[1], room, _bit_sets(items.odd_in_base))
+        self._stack = _stack(size, clashes.shape[1], room, _bit_sets(items.odd_in_base))
         self._useful = _bit_sets(profit > 0)
 
     def tabulate(self, entries: int) -> bool:
@@ -101,7 +101,7 @@ class Search:
             return False
         table = np.empty((len(self._order) + 1, int(room * scale + 1e-6) + 1))
         cells = (arrays.weight[:, 0] * scale).astype(np.int64)  # rounding down relaxes the row
-        call(self._clock, kernels.fill_table, arrays.profit, cells, arrays.rivals, table)
+        call(self._clock, kernels.fill_table, arrays.profit, cells, arrays.clashes, table)
         arrays.scale[0] = scale
         self._arrays = arrays._replace(table=table)
         self.work += _CELL * table.size
@@ -126,12 +126,12 @@ class Search:
         """Add up to `most` stable sets from a tabu search."""
         from pyomo_dw.pricing.pricers.packing.tabu_kernels import walk
 
-        profit, rivals, found = self._arrays.profit, self._arrays.rivals, self._found(most)
+        profit, clashes, found = self._arrays.profit, self._arrays.clashes, self._found(most)
         size, floor = int(np.count_nonzero(profit > 0)), self._floor + 1e-9
         if not size or len(self._arrays.penalty):  # it knows nothing of subset rows
             return
         found.earned[:] = floor
-        call(self._clock, walk, profit, rivals, size, int(seconds / (_MOVE * size)), seed, found)
+        call(self._clock, walk, profit, clashes, size, int(seconds / (_MOVE * size)), seed, found)
         better = np.flatnonzero(found.earned > floor)
         self._sets.extend(found.sets[better])
         self.best = float(found.earned[better].max(initial=self.best))
@@ -159,11 +159,11 @@ class Search:
     def points(self) -> Floats:
         """The sets found, filled up with items that cost nothing, as points of the block."""
         arrays = self._arrays
-        sets = np.array(self._sets, dtype=np.int64).reshape(-1, arrays.rivals.shape[1])
+        sets = np.array(self._sets, dtype=np.int64).reshape(-1, arrays.clashes.shape[1])
         spare = np.flatnonzero((arrays.profit == 0) & ~arrays.odd.any(axis=1))
         if len(sets) and len(spare):
             room = self._stack.room[0]
-            call(self._clock, kernels.saturate, sets, spare, arrays.weight, room, arrays.rivals)
+            call(self._clock, kernels.saturate, sets, spare, arrays.weight, room, arrays.clashes)
         return self._as_points(sets)
 
     def all_points(self, most: int, seconds: float) -> csr_array | None:

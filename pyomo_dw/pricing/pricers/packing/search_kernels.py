@@ -19,17 +19,17 @@ _BETTER = 1e-10  # the least gain that counts
 
 
 @kernel
-def fill_table(profit: Floats, cells: Ints, rivals: Ints, table: Floats) -> None:
+def fill_table(profit: Floats, cells: Ints, clashes: Ints, table: Floats) -> None:
     """Entry [i, c]: a bound on what the items from i on earn within c cells of the lead row.
 
-    It is the knapsack recursion, but taking an item skips the rivals that directly follow it.
+    It is the knapsack recursion, but taking an item skips the clashes that directly follow it.
     """
     size, width = len(profit), table.shape[1]
     for c in range(width):
         table[size, c] = 0.0
     for i in range(size - 1, -1, -1):
         after, gain, weight = i + 1, profit[i], min(cells[i], width)
-        while after < size and rivals[i, after >> 6] >> (after & 63) & 1:
+        while after < size and clashes[i, after >> 6] >> (after & 63) & 1:
             after += 1
         for c in range(weight):
             table[i, c] = table[i + 1, c]
@@ -40,7 +40,7 @@ def fill_table(profit: Floats, cells: Ints, rivals: Ints, table: Floats) -> None
 
 @kernel
 def _cover(
-    profit: Floats, rivals: Ints, todo: Ints, budget: float, prefix: bool, rest: Floats, work: Ints
+    profit: Floats, clashes: Ints, todo: Ints, budget: float, prefix: bool, rest: Floats, work: Ints
 ) -> int:
     """Drop from `todo` items that cliques worth `budget` in all can cover; returns the steps.
 
@@ -71,7 +71,7 @@ def _cover(
             if share == 0.0:
                 continue
             for v in range(w + 1):
-                work[joinable, v] = work[unseen, v] & work[uncovered, v] & rivals[i, v]
+                work[joinable, v] = work[unseen, v] & work[uncovered, v] & clashes[i, v]
             for v in range(w, -1, -1):
                 while work[joinable, v]:
                     bit = 63 - leading_zeros(work[joinable, v])
@@ -80,7 +80,7 @@ def _cover(
                     work[uncovered, v] ^= (rest[j] <= 0.0) << bit
                     steps += 1
                     for u in range(v + 1):
-                        work[joinable, u] &= rivals[j, u]
+                        work[joinable, u] &= clashes[j, u]
     return steps
 
 
@@ -112,10 +112,10 @@ def explore(
     `found` keeps the latest in a ring. A negative `gap` lists all sets instead, until `found` is
     full. Returns the number of sets and of steps, which exceeds `most` if the search is not done.
     """
-    profit, weight, rivals, has_rivals, light, odd, penalty, table, scale = items
+    profit, weight, clashes, has_clashes, light, odd, penalty, table, scale = items
     open_, todo, parity, room, value, path, rest, work = stack
     sets, earned = found
-    words, rows, width = rivals.shape[1], weight.shape[1], table.shape[1]
+    words, rows, width = clashes.shape[1], weight.shape[1], table.shape[1]
     depth, count, steps, is_new = 0, 0, 0, True
     while depth >= 0:
         steps += 1
@@ -145,8 +145,8 @@ def explore(
             if rows and _dantzig(profit, weight, open_[depth], room[depth, 0]) <= budget:
                 depth, is_new = depth - 1, False
                 continue
-            if has_rivals or not rows:
-                steps += _cover(profit, rivals, todo[depth], budget, rows > 0, rest, work)
+            if has_clashes or not rows:
+                steps += _cover(profit, clashes, todo[depth], budget, rows > 0, rest, work)
         elif is_new:
             for w in range(words):
                 todo[0, w] = 0
@@ -183,14 +183,14 @@ def explore(
             if gain + table[i + 1, cell] <= floor + _BETTER:
                 continue
         for w in range(words):
-            open_[depth + 1, w] = open_[depth, w] & ~rivals[i, w]
+            open_[depth + 1, w] = open_[depth, w] & ~clashes[i, w]
         path[depth], value[depth + 1] = i, gain
         depth, is_new = depth + 1, True
     return count, min(steps, most)
 
 
 @kernel
-def saturate(sets: Ints, spare: Ints, weight: Floats, room: Floats, rivals: Ints) -> None:
+def saturate(sets: Ints, spare: Ints, weight: Floats, room: Floats, clashes: Ints) -> None:
     """Add to each set those of the spare items that still fit, starting from a different one."""
     left, words = np.empty(len(room)), sets.shape[1]
     for k in range(len(sets)):
@@ -203,7 +203,7 @@ def saturate(sets: Ints, spare: Ints, weight: Floats, room: Floats, rivals: Ints
             for r in range(len(room)):
                 fits &= weight[i, r] <= left[r]
             for w in range(words):
-                fits &= sets[k, w] & rivals[i, w] == 0
+                fits &= sets[k, w] & clashes[i, w] == 0
             if fits:
                 sets[k, i >> 6] |= 1 << (i & 63)
                 for r in range(len(room)):

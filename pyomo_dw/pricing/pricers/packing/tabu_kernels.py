@@ -16,24 +16,24 @@ _KICK = 150  # moves after which one is made at random, to reach another part of
 
 
 @kernel
-def _flip(i: int, sign: float, profit: Floats, rivals: Ints, chosen: Ints, gain: Floats) -> None:
+def _flip(i: int, sign: float, profit: Floats, clashes: Ints, chosen: Ints, gain: Floats) -> None:
     chosen[i >> 6] ^= 1 << (i & 63)
     for w in range(len(chosen)):
-        bits = rivals[i, w]
+        bits = clashes[i, w]
         while bits:
             gain[64 * w + trailing_zeros(bits)] -= sign * profit[i]
             bits &= bits - 1
 
 
 @kernel
-def walk(profit: Floats, rivals: Ints, size: int, moves: int, draw: int, found: Any) -> None:
+def walk(profit: Floats, clashes: Ints, size: int, moves: int, draw: int, found: Any) -> None:
     """Push in, again and again, that one of the first `size` items which gains most.
 
-    Its rivals drop out. Each place of `found` keeps the best of the local optima that hash to it,
+    Its clashes drop out. Each place of `found` keeps the best of the local optima that hash to it,
     if that earns more than the place says at first.
     """
     sets, earned = found
-    words, value, digest = rivals.shape[1], 0.0, 0
+    words, value, digest = clashes.shape[1], 0.0, 0
     chosen, barred = np.empty(words, dtype=np.int64), np.empty(size, dtype=np.int64)
     gain = np.empty(len(profit))
     for w in range(words):
@@ -56,13 +56,13 @@ def walk(profit: Floats, rivals: Ints, size: int, moves: int, draw: int, found: 
         if best < 0 or barred[best] > move:
             continue
         for w in range(words):
-            bits = chosen[w] & rivals[best, w]
+            bits = chosen[w] & clashes[best, w]
             while bits:
                 i = 64 * w + trailing_zeros(bits)
                 bits &= bits - 1
-                _flip(i, -1.0, profit, rivals, chosen, gain)
+                _flip(i, -1.0, profit, clashes, chosen, gain)
                 barred[i] = move + _TENURE + (draw >> 40) % _SPREAD
                 value, digest = value - profit[i], digest - (i + 7) * (i + 1) * 2654435761
-        _flip(best, 1.0, profit, rivals, chosen, gain)
+        _flip(best, 1.0, profit, clashes, chosen, gain)
         barred[best] = moves
         value, digest = value + profit[best], digest + (best + 7) * (best + 1) * 2654435761

@@ -10,7 +10,7 @@ from pyomo_dw.structure.score import Candidate
 from pyomo_dw.structure.split import Split
 
 _LEAST_SCORE = 0.05  # of the best; the score is only a guess, but rarely this far out
-_MOST_RIVALS = 2
+_MOST_RUNNERS_UP = 2
 _TINY = 20  # columns per block, below which merging blocks is cheap
 
 
@@ -22,7 +22,7 @@ class Contest:
 
 
 def with_contest(ranked: list[Candidate]) -> list[Candidate]:
-    """The same candidates. If the best has rivals, their splits and its own carry the contest."""
+    """The same candidates. If others come near the best, their splits and its own carry the contest."""
     chosen = ranked[:1]
     for candidate in () if not ranked or ranked[0].ideal or ranked[0].flaw else ranked[1:]:
         is_plausible = candidate.clean and candidate.score >= _LEAST_SCORE * ranked[0].score
@@ -32,7 +32,7 @@ def with_contest(ranked: list[Candidate]) -> list[Candidate]:
         return ranked
     contest = Contest([], [])
     for candidate in ranked:
-        if candidate in chosen[: 1 + _MOST_RIVALS]:
+        if candidate in chosen[: 1 + _MOST_RUNNERS_UP]:
             candidate = replace(candidate, split=replace(candidate.split, contest=contest))
             contest.entrants.append(candidate.split)
         contest.ranked.append(candidate)
