@@ -22,7 +22,7 @@ class Contest:
 
 
 def with_contest(ranked: list[Candidate]) -> list[Candidate]:
-    """The same candidates. If others come near the best, their splits and its own carry the contest."""
+    """The same candidates. The best and those near it carry the contest in their splits."""
     chosen = ranked[:1]
     for candidate in () if not ranked or ranked[0].ideal or ranked[0].flaw else ranked[1:]:
         is_plausible = candidate.clean and candidate.score >= _LEAST_SCORE * ranked[0].score

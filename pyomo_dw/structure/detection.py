@@ -16,6 +16,7 @@ from pyomo_dw.model.problem import Ints, Problem
 from pyomo_dw.presolve.reduced import Reduced
 from pyomo_dw.presolve.reductions import reduce
 from pyomo_dw.structure import decfile, manual
+from pyomo_dw.structure.contest import with_contest
 from pyomo_dw.structure.coupling import Coupling, Cut
 from pyomo_dw.structure.decomposition import Decomposition, compiled_model, compiled_of, split_of
 from pyomo_dw.structure.detectors import (
@@ -34,7 +35,6 @@ from pyomo_dw.structure.hints import Hints
 from pyomo_dw.structure.kinds import Kinds
 from pyomo_dw.structure.lifting import lifted
 from pyomo_dw.structure.networks.vehicles import vehicle_split
-from pyomo_dw.structure.contest import with_contest
 from pyomo_dw.structure.samples import merged_by_sample
 from pyomo_dw.structure.score import Candidate, Scorer
 from pyomo_dw.structure.split import Split, single_block

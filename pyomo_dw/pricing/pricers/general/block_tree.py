@@ -207,7 +207,7 @@ class TreePricer:
         return Solved(bound, then.is_done, first.work + then.work, then.points + first.points)
 
     def _hand_over(self, request: Request, tree: Priced, to_beat: float, clock: Clock) -> Priced:
-        """Ask the fallback, and leave it the next calls too if it takes less work than `to_beat`."""
+        """Ask the fallback, and leave it the next calls too if its work is below `to_beat`."""
         known = sorted([*tree.points, *request.known], key=lambda x: float(request.cost @ x))
         priced = self._fallback.price(replace(request, known=known), clock)
         is_capped = priced.work >= request.effort
