@@ -37,10 +37,14 @@ class Clock:
 
     def check(self) -> None:
         """Raise `Stopped` if there is no time left. Long loops call this."""
+        if not self.go_on():
+            raise Stopped
+
+    def go_on(self) -> bool:
+        """Sit out any pause, and say whether there is time left."""
         while self.paused and not self.expired():
             time.sleep(0.01)
-        if self.expired():
-            raise Stopped
+        return not self.expired()
 
     def stop(self) -> None:
         """End the solve now, interrupting whatever is running."""

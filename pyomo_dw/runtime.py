@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -10,6 +11,7 @@ from typing import TypeVar
 from pyomo_dw.threads import Pool
 
 T = TypeVar("T")
+_SWITCH_INTERVAL = 4e-4  # seconds
 
 
 @contextmanager
@@ -35,6 +37,19 @@ def gc_frozen() -> Iterator[None]:
     finally:
         if is_ours:
             gc.unfreeze()
+
+
+@contextmanager
+def prompt_switching() -> Iterator[None]:
+    """A thread that makes many NumPy calls otherwise waits 5 ms for the GIL after each one."""
+    before = sys.getswitchinterval()
+    if before > _SWITCH_INTERVAL:
+        sys.setswitchinterval(_SWITCH_INTERVAL / 2.0)
+    try:
+        yield
+    finally:
+        if before > _SWITCH_INTERVAL:
+            sys.setswitchinterval(before)
 
 
 def in_worker(task: Callable[[], T]) -> T:

@@ -312,7 +312,7 @@ class Pricing:
     def _serve(self, group: int, requests: list[tuple[int, Request]]) -> list[tuple[int, Priced]]:
         began, answers = time.perf_counter(), []
         for part, request in requests:
-            stopped = self._clock.expired()
+            stopped = not self._clock.go_on()
             priced = Priced() if stopped else self._pricer(group).price(request, self._clock)
             if request.exact:
                 self._exact_work[group] = priced.work

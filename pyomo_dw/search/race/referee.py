@@ -10,6 +10,7 @@ from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.errors import InputError
 from pyomo_dw.highs.solver import SolverFailure
 from pyomo_dw.master.column_generation import UnboundedRelaxation
+from pyomo_dw.runtime import prompt_switching
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.methods.monolithic import METHOD as HIGHS
 from pyomo_dw.search.progress import ROUNDING, Progress
@@ -37,7 +38,7 @@ class Race:
         self._fixed_at = math.inf  # the cutoff at which fixing was last considered
 
     def run(self, decompose: Callable[[], Status], context: Callable[[], Context | None]) -> Status:
-        with Pool(2, "dw-race") as pool:
+        with prompt_switching(), Pool(2, "dw-race") as pool:
             highs, ours = pool.submit(self._highs_side.solve), pool.submit(decompose)
             try:
                 status = self._referee({highs: "HiGHS", ours: "The decomposition"}, context)

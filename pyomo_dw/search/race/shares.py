@@ -62,7 +62,8 @@ def shares(standing: Standing, threads: int) -> Shares:
         return Shares(1.0, _DISPLACED if math.isfinite(standing.cutoff) else _LEVEL, True)
     if not standing.highs_branches:
         is_early = standing.ours.seconds < _GRACE and not math.isfinite(standing.cutoff)
-        return Shares(1.0, 1.0, is_early, lead < 0)
+        # Even a spare core is not free: on shared hardware, using it slows the other.
+        return Shares(_FOLLOWING if lead < 0 else 1.0, 1.0, is_early, lead < 0)
     if lead > 0:
         return Shares(1.0, _FOLLOWING if math.isfinite(standing.cutoff) else 1.0)
     return Shares(_LEVEL if lead == 0 else _BEHIND, 1.0, is_behind=lead < 0)

@@ -197,7 +197,7 @@ class BlockMip:
             work += STEP * steps
             while clock.paused and not clock.expired():  # the race wants this core
                 time.sleep(0.01)
-            if not could_go_on or work >= budget or clock.expired() or not self._make_room():
+            if not could_go_on or work >= budget or not clock.go_on() or not self._make_room():
                 return Solved(bound, bool(is_done), work, self._new_points())
 
     def _run(
