@@ -25,6 +25,8 @@ from pyomo_dw.search.lagrangian_tree.rows import Rows, Slacks, find_jobs, in_who
 from pyomo_dw.search.lagrangian_tree.setup_rows import cluster_rows, kept_row
 
 _TWINS = 1.5  # blocks per group; beyond it, symmetry would swamp a tree that tells them apart
+# No more blocks are fractional than there are linking rows, so with many the LP nearly solves it.
+_MANY_BLOCKS, _BLOCKS_PER_ROW = 100, 4
 _SETUP_PACE = 5.0  # a set-up stands for several jobs, so prices on set-ups must move faster
 _WIDEST = 2**10  # range of a master-only integer that is written in binary
 
@@ -77,6 +79,8 @@ def translate(form: Reformulation, clock: Clock) -> Translation | None:
     if problem.nonlinear is not None or not 2 <= form.n_blocks <= _TWINS * len(form.groups):
         return None
     if not len(form.linking_rows) or (problem.lower > problem.upper).any():
+        return None
+    if form.n_blocks > max(_MANY_BLOCKS, _BLOCKS_PER_ROW * len(form.linking_rows)):
         return None
     base = problem.lower.copy()
     blocks = _knapsacks(form, base, clock)
