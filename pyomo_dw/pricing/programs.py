@@ -13,12 +13,12 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
+from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints
 from pyomo_dw.pricing.batch import Answers
 from pyomo_dw.pricing.protocol import Block
 from pyomo_dw.structure.region import Layout, Region
+from pyomo_dw.structure.rows import NOISE
 
-NOISE = 1e-9  # what scaling a row or adding up demands may do to a quantity
 _CALL_WORK = 1e-4  # of the array handling around a kernel
 
 # What `run` is asked for. A relaxed plan may break the rows and bounds that a program leaves out;
@@ -130,26 +130,3 @@ class Programs(ABC):
             plans[layout.span(layout.group[part])] = x[layout.span(part)]
             fits[part] = layout.group[part] not in failing(plans)
         return fits[parts]
-
-
-def implied_bounds(problem: Problem) -> tuple[Floats, Floats]:
-    """The variables' bounds, tightened by the rows that have a single entry."""
-    matrix, lower, upper = problem.matrix, problem.lower.copy(), problem.upper.copy()
-    rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
-    entries = matrix.indptr[rows]
-    sides = snapped(
-        np.array([problem.row_lower[rows], problem.row_upper[rows]]) / matrix.data[entries]
-    )
-    sides = np.where(matrix.data[entries] > 0, sides, sides[::-1])
-    np.maximum.at(lower, matrix.indices[entries], sides[0])
-    np.minimum.at(upper, matrix.indices[entries], sides[1])
-    whole = problem.integer
-    lower[whole] = np.ceil(lower[whole] - TOLERANCE)
-    upper[whole] = np.floor(upper[whole] + TOLERANCE)
-    return lower + 0.0, upper + 0.0
-
-
-def snapped(values: Floats) -> Floats:
-    """The values, with those that are whole but for noise made whole."""
-    whole = np.round(values)
-    return np.where((values >= whole - NOISE) & (values <= whole + NOISE), whole, values)

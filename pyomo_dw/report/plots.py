@@ -72,7 +72,7 @@ def matrix(decomposition: Decomposition) -> Picture:
         owner = np.minimum(split.row_block[entries.row], split.col_block[entries.col])
     spans = [np.arange(n) / max(n, 1) + np.array([[0], [1 / max(n, 1)]]) for n in entries.shape]
     _spy(panels[0], entries, owner, *spans)
-    panels[0].set(title="as written", xlabel=f"{n_cols:,} columns", ylabel=f"{n_rows:,} rows")
+    panels[0].set(title="as written", xlabel=f"{n_cols:,} variables", ylabel=f"{n_rows:,} rows")
     if split:
         _reordered(panels[1], entries, owner, split)
     return picture
@@ -94,8 +94,8 @@ def _reordered(axes: Any, entries: Any, owner: Ints, split: Split) -> None:
         f"{what} {where}{', enlarged' * enlarged}"
         for what, where, present, enlarged in [
             ("linking rows", "on top", tops[1] > 0, rows_enlarged[0]),
-            ("linking columns", "on the left", lefts[1] > 0, cols_enlarged[0]),
-            ("master columns", "on the right", lefts[-2] < lefts[-1], cols_enlarged[-1]),
+            ("linking variables", "on the left", lefts[1] > 0, cols_enlarged[0]),
+            ("master variables", "on the right", lefts[-2] < lefts[-1], cols_enlarged[-1]),
         ]
         if present
     ]

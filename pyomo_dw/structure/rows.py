@@ -34,7 +34,7 @@ def implied_bounds(problem: Problem) -> tuple[Floats, Floats]:
         np.ceil(lower[whole] - TOLERANCE),
         np.floor(upper[whole] + TOLERANCE),
     )
-    return lower, upper
+    return lower + 0.0, upper + 0.0
 
 
 def entry_rows(matrix: csr_array) -> Ints:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.model.problem import Floats, Ints, Problem
-from pyomo_dw.pricing.programs import implied_bounds
+from pyomo_dw.structure.rows import implied_bounds
 
 _FEWEST_PERIODS = 3
 _MOST_BINARIES, _MOST_PIECES = 16, 60  # per period: both are kept as bits

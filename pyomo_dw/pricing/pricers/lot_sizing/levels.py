@@ -14,7 +14,8 @@ from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.general.mip.compiling import entry, routine
 from pyomo_dw.pricing.pricers.lot_sizing.pricer import Items
 from pyomo_dw.pricing.pricers.lot_sizing.recognition import BACKLOG, FREE, MAKE, SETUP, STOCK
-from pyomo_dw.pricing.programs import CONDITIONAL, EXACT, NOISE
+from pyomo_dw.pricing.programs import CONDITIONAL, EXACT
+from pyomo_dw.structure.rows import NOISE
 
 # The rows of an item's `data` after the three of units.
 DEMAND, MOST = 3, 4

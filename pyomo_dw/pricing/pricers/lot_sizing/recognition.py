@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_dw.model.problem import Floats, Ints, Problem
-from pyomo_dw.pricing.programs import implied_bounds, snapped
+from pyomo_dw.structure.rows import implied_bounds, snapped
 
 MAKE, STOCK, BACKLOG, SETUP = range(4)
 ABSENT, FREE = -1, -2  # in place of a column: the quantity is zero, or is unlimited at no cost
