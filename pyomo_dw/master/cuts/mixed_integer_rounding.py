@@ -122,7 +122,7 @@ def _round(
     tied = by_switch[kept]
     variables, where = np.unique(np.r_[y, x[kept], switch[kept][tied]], return_inverse=True)
     values = np.bincount(where, np.r_[on_y, on_x, -(on_x * per_switch[kept])[tied]])
-    return _cleaned(model, variables, values, limit, float(efficacy[k]))
+    return _cleaned(model, variables, values.astype(float), limit, float(efficacy[k]))
 
 
 def _cleaned(

@@ -28,9 +28,9 @@ _RELIABLE = 2  # observations of each branch
 
 
 def candidates(primal: MasterSolution, depth: int, tolerance: float = TOLERANCE) -> list[Candidate]:
-    rules = (continuous.resources, *_RULES) if depth < _RESOURCE_DEPTH else _RULES
+    rules = [continuous.resources, *_RULES] if depth < _RESOURCE_DEPTH else list(_RULES)
     if primal.form.priority is not None:
-        rules = (variables.candidates, *rules)
+        rules.insert(0, variables.candidates)
     return next((found for rule in rules if (found := rule(primal, tolerance))), [])
 
 
