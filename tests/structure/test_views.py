@@ -79,7 +79,8 @@ def test_any_networkx_partition_makes_a_split():
     with_covers = [parts[0] | (whole.nodes - graph.nodes), *parts[1:]]
     for given in (nx.connected_components(graph), by_label, with_covers):
         split = Decomposition.from_partition(m, given)
-        assert split.linking_constraints == list(m.cover.values()) and len(split.blocks) == 3
+        assert split.summary() == f"3 blocks, {len(m.cover)} linking constraints"
+        assert {c.name for c in m.cover.values()} <= {c.name for c in split.linking_constraints}
     assert len(Decomposition.from_partition(m, variables).blocks) == 3
     split = Decomposition.from_partition(m, with_covers, linking="variables")
     assert split.summary() == "3 blocks, 0 linking constraints, 8 linking variables"
