@@ -61,6 +61,7 @@ class Process:
             self.receive()
         finally:
             watchdog.cancel()
+            watchdog.join()
 
     def send(self, message: tuple[Any, Any]) -> None:
         assert self._child.stdin is not None

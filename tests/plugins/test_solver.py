@@ -3,7 +3,6 @@
 import io
 import math
 import pickle
-import threading
 
 import pyomo.environ as pyo
 import pyomo.kernel as pmo
@@ -21,6 +20,7 @@ from pyomo_dw.plugins import pipeline
 from pyomo_dw.search.result import Status
 from tests.support.modelling import optimum
 from tests.support.small_models import assignment, plants
+from tests.support.threads import lasting_threads
 
 EXACT = {"method": "branch_and_price", "threads": 1}
 both_senses = pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
@@ -146,11 +146,11 @@ def test_ctrl_c_while_compiling(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(pipeline, "compile_model", interrupted)
-    threads = threading.active_count()
+    threads = len(lasting_threads())
     results, report = solved(plants(), tee=io.StringIO())
     assert results.solver.termination_condition == TerminationCondition.userInterrupt
     assert (report.bound, report.method) == (math.inf, "none")
-    assert threading.active_count() == threads
+    assert len(lasting_threads()) == threads
 
 
 @pytest.mark.parametrize("status", Status)

@@ -2,7 +2,6 @@
 
 import gc
 import itertools
-import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -27,6 +26,7 @@ from tests.support.block_models import (
     run,
     split_of,
 )
+from tests.support.threads import lasting_threads
 
 KINDS = ["lp", "mixed", "identical", "packing", "lot sizing"]
 BY_HIGHS = frozenset({"special_pricers", "dense_tree", "enumeration"})  # our own kernels stay out
@@ -186,7 +186,7 @@ def test_two_solvers_at_once_and_around_the_users_own_highs():
 
 
 def test_100_solves_leak_no_memory_or_threads():
-    model, threads, used = generalised_assignment.build(5, 0), threading.enumerate(), []
+    model, threads, used = generalised_assignment.build(5, 0), lasting_threads(), []
     for k in range(100):
         by_dw(model, ["auto", "branch_and_price"][k % 2])
         if k == 56:
@@ -200,7 +200,7 @@ def test_100_solves_leak_no_memory_or_threads():
                 )
             )
     tracemalloc.stop()
-    assert threading.enumerate() == threads
+    assert lasting_threads() == threads
     # A leak grows in both spans. One of Python's own tables may double in either.
     assert min(used[1][0] - used[0][0], used[2][0] - used[1][0]) < 100_000
     assert used[2][1] <= used[0][1]

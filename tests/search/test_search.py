@@ -28,6 +28,7 @@ from tests.support.block_models import (
     run,
     split_of,
 )
+from tests.support.threads import lasting_threads
 
 
 def solve(model, **options):
@@ -104,7 +105,7 @@ def test_a_limit_returns_the_best_so_far_and_leaves_no_thread(method, limit):
                 _thread.interrupt_main()
 
     problem, split = market_split(blocks=8, rows=7)
-    threads = threading.enumerate()
+    threads = lasting_threads()
     settings = Settings(method, threads=2, node_limit=7 if limit == "nodes" else None)
     clock = Clock(3.0 if limit == "time" else 120)
     result = solve_arrays(problem, lambda _: split, settings, clock, PressesCtrlC())
@@ -113,7 +114,7 @@ def test_a_limit_returns_the_best_so_far_and_leaves_no_thread(method, limit):
     )
     assert problem.is_feasible(result.x) and -1e-6 <= result.bound < result.objective
     assert (limit, method) != ("nodes", "branch_and_price") or result.nodes == 7
-    assert threading.enumerate() == threads
+    assert lasting_threads() == threads
 
 
 @pytest.mark.parametrize("kind", ["mixed", "packing", "lot sizing", "odd cycles"])
