@@ -51,6 +51,7 @@ class BlockMip:
         self, problem: Problem, set_start: Ints = _NO_SETS, members: csr_array | None = None
     ) -> None:
         self.problem = problem
+        self.node_bytes = _NODE_BYTES  # a caller with one long search may allow more
         self._row_scale, self._scale = state.scales(problem)
         self._sets = state.ordered_sets(set_start, members, self._scale)
         self._cuts = Cuts(problem.n_cols)
@@ -218,7 +219,7 @@ class BlockMip:
         old, slots = self._nodes.contents().values(), len(self._nodes.heap)
         if self._tree.counts["open"] + 2 <= slots:
             return True
-        if 2 * sum(array.nbytes for array in old) > _NODE_BYTES:
+        if 2 * sum(array.nbytes for array in old) > self.node_bytes:
             return False
         self._use(state.empty_nodes(self._tree, 2 * slots))
         for larger, array in zip(self._nodes.contents().values(), old, strict=True):
