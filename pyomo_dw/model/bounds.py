@@ -24,6 +24,7 @@ class ImpliedBounds:
     def __init__(self, problem: Problem, wanted: Ints, clock: Clock) -> None:
         self._problem, self._clock = problem, clock
         self.lower, self.upper = problem.lower.copy(), problem.upper.copy()
+        self.asked = np.zeros(problem.n_cols, dtype=bool)  # the answers rest on these columns' rows
         # Every finite side of a row, as `rows @ x <= sides`.
         sides = np.r_[problem.row_upper, -problem.row_lower]
         finite = np.flatnonzero(np.isfinite(sides))
@@ -44,6 +45,7 @@ class ImpliedBounds:
 
     def _propagate(self) -> bool:
         """One pass over all rows; whether it filled a gap."""
+        self.asked[:] = True
         a, j, i = self._rows.data, self._rows.indices, self._row_of
         least = self._least_terms()
         unbounded = np.isinf(least)
@@ -62,6 +64,7 @@ class ImpliedBounds:
         """The upper (`side` 1) or lower (-1) bound of a column, by LP if need be, or infinity."""
         bounds = self.upper if side > 0 else self.lower
         if math.isinf(bounds[col]):
+            self.asked[:] = True
             bounds[col] = side * in_worker(lambda: self._maximum(col, side))
             self._clock.check()
         return float(bounds[col])
@@ -92,7 +95,7 @@ class ImpliedBounds:
         return self._sides - self._row_sums(self._least_terms())
 
     def _rows_limiting(self, col: int) -> Ints:
-        entries = self._by_column
+        entries, self.asked[col] = self._by_column, True
         span = slice(entries.indptr[col], entries.indptr[col + 1])
         return entries.indices[span][entries.data[span] > 0]
 

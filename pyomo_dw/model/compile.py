@@ -1,8 +1,9 @@
-"""Compile a Pyomo model, once, to sparse arrays."""
+"""Compile a Pyomo model to sparse arrays."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pyomo_dw.model import components, sos
 from pyomo_dw.model.compiled import Compiled
 from pyomo_dw.model.draft import Draft
 from pyomo_dw.model.files.file_model import FileModel
-from pyomo_dw.model.linear import read_linear
+from pyomo_dw.model.linear import LinearPart, read_linear
 from pyomo_dw.model.nonlinear import NonlinearRow, checker, extract_rows, refuse_nonlinear
 from pyomo_dw.model.problem import Bools, NonlinearRows, Problem
 from pyomo_dw.model.quadratic import convex_objective
@@ -33,11 +34,13 @@ def compile_model(
     nonlinear: bool = False,
     quadratic: bool = False,
     clock: Clock | None = None,
+    earlier: Compiled | None = None,
 ) -> Compiled:
     """The arrays of `model`, which is left as it was.
 
     `gdp` is the reformulation of disjunctions. Nonlinear terms are an error unless `nonlinear`,
-    or `quadratic` and they are a convex objective over continuous variables.
+    or `quadratic` and they are a convex objective over continuous variables. What is unchanged
+    since an `earlier` compilation, of whatever model, is not read again.
     """
     if gdp not in ("bigm", "hull"):
         raise InputError(f"gdp must be 'bigm' or 'hull', not {gdp!r}.")
@@ -46,11 +49,12 @@ def compile_model(
     with gc_paused():
         objective = components.the_objective(model)
         if not components.needs_reformulation(model):
-            return _compile(model, None, nonlinear, quadratic, clock)
+            return _compile(model, None, nonlinear, quadratic, clock, earlier)
         from pyomo_dw.model.disjunctions.conversion import Reformulation
 
         copy = Reformulation(model, gdp, nonlinear, clock)
-        compiled = _compile(copy.model, copy, nonlinear, False, clock)
+        compiled = _compile(copy.model, copy, nonlinear, False, clock, None)
+        compiled.table = compiled.encoded = None  # they are of the copy
         compiled.objective = objective
         compiled.variables = [copy.original(variable) for variable in compiled.variables]
         compiled.booleans = {j: copy.original(boolean) for j, boolean in compiled.booleans.items()}
@@ -58,14 +62,21 @@ def compile_model(
 
 
 def _compile(
-    model: Any, copy: Reformulation | None, nonlinear: bool, quadratic: bool, clock: Clock
+    model: Any,
+    copy: Reformulation | None,
+    nonlinear: bool,
+    quadratic: bool,
+    clock: Clock,
+    earlier: Compiled | None,
 ) -> Compiled:
     objective = components.the_objective(model)
     constraints = components.active(model, Constraint)
     sets = [(s, sos.members(s)) for s in components.active(model, SOSConstraint)]
     also = model.columns() if isinstance(model, FileModel) else []
     also += [variable for _, members in sets for variable in members]
-    part = read_linear(model, objective, constraints, also, clock)
+    part = read_linear(
+        model, objective, constraints, also, clock, earlier.table if earlier else None
+    )
 
     def users(component: Any) -> Any:
         return component if copy is None else copy.original(component)
@@ -81,21 +92,31 @@ def _compile(
             row = min(part.nonlinear.keys() - {-1}, default=-1)
             is_continuous = not (sets or part.problem.integer.any())
             if quadratic and row < 0 and is_continuous and (found := convex_objective(part)):
-                return _finish_quadratic(objective, draft, *found)
+                return _finish_quadratic(objective, part, draft, *found)
             raise refuse_nonlinear(objective if row < 0 else sources[row])
         rows = extract_rows(draft, part, users(objective))
+    encoded = None
     if sets:
         columns = [(users(s), [part.column[id(v)] for v in members]) for s, members in sets]
-        sos.encode_sets(draft, columns, clock)
-    return _finish(objective, draft, rows, _booleans(model) if copy is None else copy.booleans)
+        before = earlier.encoded if earlier and not rows else None
+        encoded = sos.encode_sets(draft, columns, clock, before)
+        draft = encoded.draft
+    booleans = _booleans(model) if copy is None else copy.booleans
+    compiled = _finish(objective, part, draft, rows, booleans)
+    compiled.encoded = None if rows else encoded
+    return compiled
 
 
 def _finish(
-    objective: Any, draft: Draft, rows: dict[int, NonlinearRow], booleans: list[Any]
+    objective: Any,
+    part: LinearPart,
+    draft: Draft,
+    rows: dict[int, NonlinearRow],
+    booleans: list[Any],
 ) -> Compiled:
-    fixed = np.array([v is not None and v.fixed for v in draft.variables], dtype=bool)
+    fixed = np.append(part.fixed, np.zeros(len(draft.variables) - len(part.fixed), dtype=bool))
     problem = _without_fixed(draft.problem(), fixed)
-    variables = [v for v in draft.variables if v is None or not v.fixed]
+    variables = list(compress(draft.variables, (~fixed).tolist()))
     if rows:
         new_column = np.cumsum(~fixed) - 1
         rows = {i: row.renumbered(new_column) for i, row in rows.items()}
@@ -103,13 +124,16 @@ def _finish(
         problem = replace(problem, nonlinear=NonlinearRows(np.array(sorted(rows)), satisfied))
     bundle = np.array(draft.bundles, dtype=int)
     sign, by_column = int(objective.sense), _by_column(booleans, variables)
-    return Compiled(problem, sign, objective, variables, draft.sources, bundle, by_column, rows)
+    ways_back = objective, variables, draft.sources, bundle, by_column, rows
+    return Compiled(problem, sign, *ways_back, table=part.table)
 
 
-def _finish_quadratic(objective: Any, draft: Draft, problem: Problem, hessian: Any) -> Compiled:
+def _finish_quadratic(
+    objective: Any, part: LinearPart, draft: Draft, problem: Problem, hessian: Any
+) -> Compiled:
     draft.base = problem
-    compiled = _finish(objective, draft, {}, [])
-    free = np.flatnonzero([not variable.fixed for variable in draft.variables])
+    compiled = _finish(objective, part, draft, {}, [])
+    free = np.flatnonzero(~part.fixed)
     compiled.hessian = hessian[free][:, free] if hessian.count_nonzero() else None
     return compiled
 

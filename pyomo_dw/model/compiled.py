@@ -16,6 +16,8 @@ from scipy.sparse import csc_array
 
 from pyomo_dw.model.nonlinear import NonlinearRow
 from pyomo_dw.model.problem import Floats, Ints, Problem
+from pyomo_dw.model.rows import Table
+from pyomo_dw.model.sos import Encoded
 
 
 @dataclass(eq=False)
@@ -29,6 +31,8 @@ class Compiled:
     booleans: dict[int, Any] = field(default_factory=dict)  # column -> the user's BooleanVar
     nonlinear: dict[int, NonlinearRow] = field(default_factory=dict)  # by row
     hessian: csc_array | None = None  # Q, where the objective has a convex `x @ Q @ x / 2` too
+    table: Table | None = None  # these two spare the next compilation what has not changed
+    encoded: Encoded | None = None
 
     def row_names(self) -> list[str]:
         """A unique name per row: the file's own for a model from `read_model`."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from pyomo.common.errors import PyomoException
 from pyomo.core import Block, Constraint, Objective, SOSConstraint, Suffix, Var, minimize
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
@@ -12,6 +13,7 @@ from pyomo.core.kernel.block import IBlock
 
 from pyomo_dw.errors import InputError
 
+BAD_DATA = (ValueError, TypeError, ArithmeticError, AttributeError, PyomoException)
 _LINEAR = (Block, Constraint, Objective, SOSConstraint, Suffix)
 _REFORMULATED = {"Disjunct", "Disjunction", "LogicalConstraint", "PiecewiseLinearFunction"}
 _DISCRETISE = "Discretise the model first, for instance with 'dae.finite_difference'."

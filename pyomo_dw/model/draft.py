@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,6 +28,14 @@ class Draft:
         self._indices: list[int] = []
         self._data: list[float] = []
         self._ends = [0]
+
+    def after(self, other: Draft) -> Draft:
+        """What was added here, added to `other`: an untouched draft of the same shape."""
+        draft = copy.copy(self)
+        draft.base = other.base
+        draft.variables = other.variables + self.variables[self.base.n_cols :]
+        draft.sources = other.sources + self.sources[self.base.n_rows :]
+        return draft
 
     def new_bundle(self) -> int:
         self._next_bundle += 1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core.expr import (
@@ -35,6 +35,19 @@ def _is_fixed(expr: Any) -> bool:
     return expr.is_fixed() and all(variable.fixed for variable in identify_variables(expr))
 
 
+class Watch(NamedTuple):
+    """A named expression with the content that it had when it was read."""
+
+    named: Any
+    content: Any
+
+    def holds(self) -> bool:
+        return self.named is not None and self.named.expr is self.content
+
+
+VOLATILE = Watch(None, None)  # stands for whatever may change unnoticed, as a parameter does
+
+
 class Terms:
     """The linear terms of many expressions, end to end, as a sparse matrix stores its rows.
 
@@ -44,7 +57,18 @@ class Terms:
     def __init__(self) -> None:
         self.variables: list[Any] = []
         self.coefficients: list[float] = []
+        self.watches: list[Watch] = []  # what the terms rest on, beside the expressions given
         self._variable_types: set[type] = set()
+
+    def number(self, expr: Any) -> float:
+        if expr.__class__ not in native_numeric_types:
+            self.watches.append(VOLATILE)
+        return number(expr)
+
+    def _is_fixed(self, expr: Any) -> bool:
+        if expr.__class__ not in native_numeric_types:
+            self.watches.append(VOLATILE)
+        return _is_fixed(expr)
 
     def add(self, expr: Any, factor: float = 1.0) -> tuple[float, list[Term]]:
         """Append the linear terms of `factor * expr`; return its constant and nonlinear terms."""
@@ -60,7 +84,7 @@ class Terms:
             elif kind is MonomialTermExpression or kind in self._variable_types:
                 self._add_sum((expr,), factor, stack)
             elif kind in native_numeric_types or not expr.is_potentially_variable():
-                constant += factor * number(expr)
+                constant += factor * self.number(expr)
             elif parts := self._expand(expr, factor):
                 stack += parts
             elif factor:
@@ -80,7 +104,7 @@ class Terms:
             if kind is MonomialTermExpression:
                 coefficient, variable = term.args
                 if coefficient.__class__ not in native_numeric_types:
-                    coefficient = number(coefficient)
+                    coefficient = self.number(coefficient)
                 add_variable(variable)
                 add_coefficient(factor * coefficient)
             elif kind in variable_types:
@@ -96,18 +120,19 @@ class Terms:
             return [(-factor, expr.arg(0))]
         if kind is ProductExpression:
             left, right = expr.args
-            if _is_fixed(left):
+            if right.__class__ not in native_numeric_types and self._is_fixed(left):
                 return [(factor * number(left), right)]
-            if _is_fixed(right):
+            if self._is_fixed(right):
                 return [(factor * number(right), left)]
-        elif kind is DivisionExpression and _is_fixed(expr.arg(1)):
+        elif kind is DivisionExpression and self._is_fixed(expr.arg(1)):
             return [(factor / number(expr.arg(1)), expr.arg(0))]
-        elif kind is Expr_ifExpression and _is_fixed(expr.arg(0)):
+        elif kind is Expr_ifExpression and self._is_fixed(expr.arg(0)):
             return [(factor, expr.arg(1 if number(expr.arg(0)) else 2))]
         elif expr.is_named_expression_type():
-            if expr.expr is None:
+            if (content := expr.expr) is None:
                 raise ValueError(f"expression '{expr.name}' is empty")
-            return [(factor, expr.expr)]
+            self.watches.append(Watch(expr, content))
+            return [(factor, content)]
         elif expr.is_variable_type():
             self._variable_types.add(kind)
             return [(factor, expr)]
@@ -115,7 +140,7 @@ class Terms:
 
     def _add_general(self, expr: Any, factor: float, rest: list[Term], out: list[Term]) -> float:
         """Let Pyomo decide on rare forms that can still be linear, such as `x**1`."""
-        if _is_fixed(expr):
+        if self._is_fixed(expr):
             return factor * number(expr)
         repn = generate_standard_repn(expr, quadratic=False)
         if repn.nonlinear_expr is not None:

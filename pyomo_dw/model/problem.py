@@ -83,6 +83,17 @@ class Problem:
         noise = self._magnitudes @ (np.abs(x) * np.where(self.integer, _EXACT, _COMPUTED))
         return rows[excess[rows] > tolerance + noise[rows]]
 
+    def moved_rows(self, earlier: Problem) -> Ints | None:
+        """The rows whose sides moved since `earlier`; None if more than sides and costs differ."""
+        ours, theirs = (
+            (p.lower, p.upper, p.integer, p.matrix.indptr, p.matrix.indices, p.matrix.data)
+            for p in (self, earlier)
+        )
+        if self.nonlinear or earlier.nonlinear or not all(map(np.array_equal, ours, theirs)):
+            return None
+        is_moved = (self.row_lower != earlier.row_lower) | (self.row_upper != earlier.row_upper)
+        return np.flatnonzero(is_moved)
+
     def restrict(self, rows: Ints, cols: Ints) -> Problem:
         """The linear problem on these rows and columns alone, in the order given."""
         matrix = self.matrix[rows][:, cols]

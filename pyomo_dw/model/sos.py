@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -21,6 +22,7 @@ from pyomo_dw.model.bounds import ImpliedBounds
 from pyomo_dw.model.components import describe
 from pyomo_dw.model.draft import Draft
 from pyomo_dw.model.expressions import number
+from pyomo_dw.model.problem import Bools, Problem
 
 AddRow = Callable[..., int]
 
@@ -40,13 +42,33 @@ def members(sos: Any) -> list[Any]:
     return [variable for _, variable in sorted(weighted, key=lambda item: item[0])]
 
 
-def encode_sets(draft: Draft, sets: list[tuple[Any, list[int]]], clock: Clock) -> None:
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    draft: Draft  # with the sets' rows and binaries
+    sets: list[tuple[int, int, list[int]]]  # of each: its id, level and columns
+    asked: Bools  # per column: whether the sides of its rows may have gone into an M
+
+    def holds_for(self, base: Problem) -> bool:
+        moved = base.moved_rows(self.draft.base)
+        if moved is None or self.asked.all():
+            return moved is not None and not len(moved)
+        return not self.asked[base.matrix[moved].indices].any()
+
+
+def encode_sets(
+    draft: Draft, sets: list[tuple[Any, list[int]]], clock: Clock, earlier: Encoded | None = None
+) -> Encoded:
     """Add the rows and binaries of each set, given with its members' columns in order."""
+    # The earlier draft keeps alive every set that has a row, so no other can have that id.
+    marks = [(id(sos), int(sos.level), cols) for sos, cols in sets]
+    if earlier is not None and earlier.sets == marks and earlier.holds_for(draft.base):
+        return Encoded(earlier.draft.after(draft), marks, earlier.asked)
     wanted = np.array([col for _, cols in sets for col in cols], dtype=int)
     bounds = ImpliedBounds(draft.base, wanted, clock)
     for sos, cols in sets:
         clock.check()
         _encode(draft, bounds, sos, cols)
+    return Encoded(draft, marks, bounds.asked)
 
 
 def _encode(draft: Draft, bounds: ImpliedBounds, sos: Any, cols: list[int]) -> None:

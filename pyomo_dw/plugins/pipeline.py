@@ -42,8 +42,15 @@ from pyomo_dw.threads import Pool
 
 class Pipeline:
     def __init__(
-        self, model: Any, config: Config, clock: Clock, memory: Memory, duals: bool
+        self,
+        model: Any,
+        config: Config,
+        clock: Clock,
+        memory: Memory,
+        duals: bool,
+        earlier: Compiled | None,
     ) -> None:
+        self._earlier = earlier
         self._model, self._config, self._clock, self._memory = model, config, clock, memory
         self._highs_options = config.highs_options or {}
         self._settings = Settings(
@@ -91,7 +98,12 @@ class Pipeline:
         config, clock = self._config, self._clock
         nonlinear = config.pricing_solver is not None
         compiled = compile_model(
-            self._model, gdp=config.gdp, nonlinear=nonlinear, quadratic=True, clock=clock
+            self._model,
+            gdp=config.gdp,
+            nonlinear=nonlinear,
+            quadratic=True,
+            clock=clock,
+            earlier=self._earlier,
         )
         if self._highs_options.get("solve_relaxation"):
             compiled.problem = replace(compiled.problem, integer=compiled.problem.integer & False)

@@ -22,6 +22,7 @@ from pyomo_dw.errors import InputError
 from pyomo_dw.plugins.options import Config
 
 if TYPE_CHECKING:
+    from pyomo_dw.model.compiled import Compiled
     from pyomo_dw.plugins.loader import Loader
     from pyomo_dw.report.summary import Report
     from pyomo_dw.resolve.memory import Memory
@@ -55,6 +56,7 @@ class DantzigWolfe(SolverBase):
             self.config[name] = value
         self.report: Report | None = None
         self._memory: Memory | None = None
+        self._compiled: Compiled | None = None
 
     def available(self) -> Availability:
         return Availability.FullLicense if find_spec("highspy") else Availability.NotFound
@@ -124,8 +126,9 @@ class DantzigWolfe(SolverBase):
         with ExitStack() as files:
             named = filter(None, [*logs, (config.highs_options or {}).get("log_file")])
             streams = [files.enter_context(_open(x)) if isinstance(x, str) else x for x in named]
-            pipeline = Pipeline(model, config, clock, self._memory, duals)
+            pipeline = Pipeline(model, config, clock, self._memory, duals, self._compiled)
             self.report, loader = pipeline.run([*config.tee, *streams])
+        self._compiled = loader.compiled
         return self.report, loader
 
 

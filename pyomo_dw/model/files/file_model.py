@@ -75,11 +75,12 @@ def build_model(
     model.variables = _Columns(model.column_names)
     columns = model.columns()
     lower, upper, integer = problem.lower.tolist(), problem.upper.tolist(), problem.integer.tolist()
+    shared: dict[float, float] = {}  # compiling knows equal bounds by their identity
     for variable, low, up, integral in zip(columns, lower, upper, integer, strict=True):
         # The public setters cost more than all the rest of reading; these values are valid.
         variable._domain = (Binary if (low, up) == (0, 1) else Integers) if integral else Reals
-        variable._lb = None if low == -math.inf else low
-        variable._ub = None if up == math.inf else up
+        variable._lb = None if low == -math.inf else shared.setdefault(low, low)
+        variable._ub = None if up == math.inf else shared.setdefault(up, up)
 
     costs = zip(problem.cost.tolist(), columns, strict=True)
     terms = [MonomialTermExpression(pair) for pair in costs if pair[0]]
