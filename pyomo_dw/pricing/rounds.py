@@ -37,6 +37,7 @@ _EFFORT_GROWTH = 1.5  # per capped round
 _FIXING_ROUNDS = 3.0  # what conditional optima cost, in pricing rounds
 
 Known = Callable[[int], Sequence[Floats]]  # a part's cheapest known points
+Inherit = Callable[[list[Block]], dict[int, Pricer]]  # by group: pricers from an earlier solve
 
 
 class Costs(NamedTuple):
@@ -65,6 +66,7 @@ class Pricing:
         threads: int,
         special: bool,
         factory: PricerFactory | None,
+        inherit: Inherit | None = None,
     ) -> None:
         self._blocks, self._clock, self._factory = blocks, clock, factory
         self._threads = Pool(threads - 1, "dw-pricing") if threads > 1 else None
@@ -77,8 +79,11 @@ class Pricing:
         self._batch_of = np.full(len(blocks), -1)
         # Routes are spared the other recognisers, some of which take long to say no.
         is_batched = special and factory is None and not all(map(is_plain_route, blocks))
+        if inherit is not None and special and factory is None:
+            self._pricers = inherit(blocks)
+        is_new = ~np.isin(np.arange(len(blocks)), list(self._pricers))
         for make in BATCHES if is_batched else ():
-            wanted = np.flatnonzero(self._batch_of < 0)
+            wanted = np.flatnonzero(is_new & (self._batch_of < 0))
             if len(wanted) and (batch := make(blocks, root.layout, clock, wanted)).covers.any():
                 self._batch_of[batch.covers] = len(self._batches)
                 self._batches.append(batch)
@@ -105,6 +110,12 @@ class Pricing:
         """Whether some bound rests on the linking rows, and not on its block alone."""
         pricers = (*self._batches, *self._pricers.values())
         return any(getattr(pricer, "uses_dominance", False) for pricer in pricers)
+
+    def lasting(self) -> list[tuple[Block, Pricer]]:
+        """The pricers that another solve may inherit for the same blocks."""
+        if self.is_custom or self.uses_dominance or not self._special:
+            return []
+        return [(self._blocks[g], own) for g, own in self._pricers.items() if self._batch_of[g] < 0]
 
     def close(self) -> None:
         if self._threads is not None:

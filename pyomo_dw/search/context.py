@@ -19,7 +19,7 @@ from pyomo_dw.master.solution import Optimum
 from pyomo_dw.master.start import relaxation_prices
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
 from pyomo_dw.pricing.batch import sparse_rows
-from pyomo_dw.pricing.rounds import Pricing
+from pyomo_dw.pricing.rounds import Inherit, Pricing
 from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.heuristics.routes import RouteSearch, route_search
 from pyomo_dw.search.heuristics.sequences import SequenceSearch, sequence_search
@@ -33,7 +33,13 @@ class Context:
     """One decomposition of one problem. Close it to end its threads."""
 
     def __init__(
-        self, method: str, split: Split, progress: Progress, settings: Settings, clock: Clock
+        self,
+        method: str,
+        split: Split,
+        progress: Progress,
+        settings: Settings,
+        clock: Clock,
+        inherit: Inherit | None = None,
     ) -> None:
         self.method, self.progress, self.settings, self.clock = method, progress, settings, clock
         self.split = split  # of `progress.problem`
@@ -46,7 +52,9 @@ class Context:
         self.master = RestrictedMaster(form, clock)
         threads = settings.pricing_threads or settings.threads
         special = self.uses("special_pricers")
-        self.pricing = Pricing(form.blocks, form.root, clock, threads, special, settings.pricers)
+        self.pricing = Pricing(
+            form.blocks, form.root, clock, threads, special, settings.pricers, inherit
+        )
         self.generation = ColumnGeneration(self.master, self.pricing, clock, self.uses("smoothing"))
         self.centre: Certificate | None = None  # the best prices at the root
         self.root_bound = -math.inf
