@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import math
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -19,7 +20,8 @@ from pyomo_dw.errors import InputError
 from pyomo_dw.search.settings import METHODS
 
 _CURVE_SHARES = (0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1.0, 1.125, 1.25, 1.5)
-_QUICK_CAP = 20.0  # seconds
+_QUICK_CAP, _FULL_CAP = 20.0, 300.0  # seconds
+_QUICK_MULTIPLE = 10.0
 _SYNTHETIC = ("clusters", "resolution", "seed")
 
 
@@ -94,23 +96,25 @@ def _parser() -> argparse.ArgumentParser:
     add("--full", action="store_true", help="at the paper's size; otherwise a few minutes")
     add("--folder", type=Path, help="for results; default build/troll-quick or build/troll-full")
     add("--clusters", nargs="+", type=_at_least(1, int), default=reproduce.SIZES, metavar="N")
-    add("--strategies", nargs="+", choices=reproduce.STRATEGIES, default=list(reproduce.STRATEGIES))
+    add("--strategies", nargs="+", choices=reproduce.STRATEGIES, help="default: all installed")
     add(
         "--multiple",
         type=_at_least(0.01),
-        default=10.0,
         metavar="X",
-        help="the other strategies' time limit, in Dantzig-Wolfe's times; default 10",
+        help="the other strategies' time limit, in Dantzig-Wolfe's times; "
+        f"default none if --full, else {_QUICK_MULTIPLE:g}",
     )
     add(
         "--cap",
         type=_at_least(0.01),
         metavar="SECONDS",
-        help=f"on that limit; default none if --full, else {_QUICK_CAP:g}",
+        help=f"on that limit; default {_QUICK_CAP:g}, or {_FULL_CAP:g} if --full has no --multiple",
     )
     add("--resolution", choices=synthetic.RESOLUTIONS, help="instead of the form's own")
     add("--seed", type=int, default=synthetic.SEED, metavar="N")
-    add("--threads", type=_at_least(1, int), metavar="N", help="default: all cores")
+    add("--seeds", nargs="+", type=int, metavar="N", help="also compare all but global on these")
+    add("--redo", action="store_true", help="repeat the chosen runs even if they are saved")
+    add("--threads", type=_at_least(1, int), metavar="N", help="default 1")
     add("--verbose", action="store_true", help="show the solver's log")
     return parser
 
@@ -214,18 +218,27 @@ def _template(args: Any) -> None:
 
 
 def _reproduce(args: Any) -> None:
-    """Run the three strategies of the paper's Table 3. An interrupted study resumes."""
+    """Run the strategies of the paper's Table 3. An interrupted study resumes."""
+    strategies = args.strategies or reproduce.installed()
+    if not args.strategies and "scip" not in strategies:
+        _tell(["SCIP is left out. To include it: pip install pyscipopt"])
+    cap = (None if args.multiple else _FULL_CAP) if args.full else _QUICK_CAP
     study = reproduce.Study(
         args.folder or Path("build", "troll-full" if args.full else "troll-quick"),
         args.resolution or ("paper" if args.full else "default"),
         args.seed,
         args.threads,
-        args.multiple,
-        args.cap or (None if args.full else _QUICK_CAP),
+        args.multiple or (math.inf if args.full else _QUICK_MULTIPLE),
+        args.cap or cap,
         args.verbose,
+        args.redo,
     )
-    print(f"\n{reproduce.table(study.run(args.clusters, args.strategies))}")
-    print(f"Saved in {study.folder}: results.json, table.md and progress.png.")
+    tables = [reproduce.table(study.run(args.clusters, strategies))]
+    if args.seeds:
+        tables.append(study.across(args.seeds, args.clusters, strategies))
+    print("", "\n\n".join(tables), sep="\n")
+    seeds = "seeds.md, " if args.seeds else ""
+    print(f"Saved in {study.folder}: results.json, {seeds}table.md and progress.png.")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

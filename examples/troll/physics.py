@@ -20,18 +20,24 @@ _STEP = 1000.0  # metres of flowline per evaluation of the correlation
 
 @dataclass(frozen=True)
 class ConingWell:
-    """Oil follows a Vogel-shaped curve. Above a critical rate, the gas cap cones into the well."""
+    """Oil follows a Vogel-shaped curve. Above a critical rate, the gas cap cones into the well.
+
+    Once the cone has fully formed, the gas-oil ratio rises no further. More oil then costs less
+    gas than just before, so oil is not concave in gas.
+    """
 
     open_flow: float  # oil rate at zero wellhead pressure
     shut_in_pressure: float
     critical_share: float  # of the open flow
     open_flow_gor: float  # Sm3/Sm3
     water_cut: float  # at zero rate; it rises with the rate
+    full_cone_share: float = 1.0  # of the open flow
 
     def rates(self, pressure: float) -> Floats:
         ratio = min(pressure / self.shut_in_pressure, 1.0)
         share = 1.0 - 0.2 * ratio - 0.8 * ratio**2
-        coning = max(share - self.critical_share, 0.0) / (1.0 - self.critical_share)
+        coning = (share - self.critical_share) / (self.full_cone_share - self.critical_share)
+        coning = min(max(coning, 0.0), 1.0)
         gor = _SOLUTION_GOR + (self.open_flow_gor - _SOLUTION_GOR) * coning**1.3
         cut = self.water_cut * (1.0 + 0.15 * share)
         return self.open_flow * share * np.array([gor / 1000.0, 1.0, cut / (1.0 - cut)])

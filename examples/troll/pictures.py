@@ -121,7 +121,7 @@ def progress(runs: Sequence[dict[str, Any]], labels: dict[str, str], path: Path)
         keys = [(label, _COLOURS[k], "-") for k, label in enumerate(labels.values())]
         for label, colour, style in [*keys, ("incumbent", _GREY, "-"), ("bound", _GREY, "--")]:
             axes.plot([], [], style, color=colour, label=label)
-        figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize=9)
+        figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
 
 
 def _draw_progress(axes: Any, runs: list[dict[str, Any]], strategies: list[str]) -> None:

@@ -29,6 +29,26 @@ SEED = 1
 SEPARATOR_PRESSURE = 15.0
 _LOWEST_PRESSURE = 24.0  # below any manifold's pressure under load
 _WELLS_PER_MANIFOLD = 4
+_GAS_SPACING = 1.5  # grid points crowd towards little gas, where a riser's head changes fastest
+
+
+class _Kind(NamedTuple):
+    """The ranges from which the parameters of a `ConingWell` are drawn."""
+
+    open_flow: tuple[float, float]
+    shut_in_pressure: tuple[float, float]
+    critical_share: tuple[float, float]
+    open_flow_gor: tuple[float, float]
+    water_cut: tuple[float, float]
+    cone_width: tuple[float, float]  # from the critical share to that of the full cone
+
+
+# Gas lightens the column in a well and water weighs it down. So the gassy wells can flow into a
+# line at high pressure, while the others need a line that is spared their gas.
+_WEAK = _Kind((400, 800), (52, 68), (0.0, 0.1), (200, 600), (0.3, 0.55), (0.4, 0.6))
+_CONING = _Kind((350, 650), (95, 125), (0.15, 0.35), (2000, 4500), (0.1, 0.4), (0.15, 0.35))
+_GASSED_OUT = _Kind((80, 160), (110, 130), (0.0, 0.0), (9000, 15000), (0.1, 0.3), (0.1, 0.2))
+_WATERED_OUT = _Kind((80, 160), (42, 52), (0.0, 0.1), (100, 200), (0.75, 0.82), (0.4, 0.6))
 
 
 @dataclass(frozen=True)
@@ -62,13 +82,15 @@ def generate(
 
 def _cluster(name: str, resolution: Resolution, rng: random.Random, physics: Physics) -> Cluster:
     lines = (f"{name}-A", f"{name}-B")
-    models = [_draw_well(rng) for _ in range(2 * _WELLS_PER_MANIFOLD)]
+    kinds = [*[_WEAK] * 3, *[_CONING] * 4, rng.choice([_GASSED_OUT, _WATERED_OUT])]
+    rng.shuffle(kinds)
+    models = [_draw_well(kind, rng) for kind in kinds]
     wells = []
     for j, model in enumerate(models):
         limited = rng.random() < 0.125  # by sand production, say
         wells.append(_tabulate_well(f"{name}-W{j + 1}", model, resolution, limited))
         physics.wells[wells[-1].name] = model
-    trunk = Pipeline(rng.uniform(2500, 7000), 340.0, 0.254, SEPARATOR_PRESSURE)
+    trunk = Pipeline(rng.uniform(5000, 10000), 340.0, 0.254, SEPARATOR_PRESSURE)
     link = Pipeline(rng.uniform(800, 2000), 0.0, 0.203, 35.0)
     manifolds = []
     for k, (kind, path) in enumerate({"trunk": [trunk], "link": [trunk, link]}.items()):
@@ -81,14 +103,9 @@ def _cluster(name: str, resolution: Resolution, rng: random.Random, physics: Phy
     return Cluster(name, lines, tuple(manifolds))
 
 
-def _draw_well(rng: random.Random) -> ConingWell:
-    return ConingWell(
-        open_flow=rng.uniform(250, 600),
-        shut_in_pressure=rng.uniform(62, 85),
-        critical_share=rng.uniform(0.05, 0.25),
-        open_flow_gor=2000 * 5 ** rng.random(),
-        water_cut=rng.uniform(0.2, 0.6),
-    )
+def _draw_well(kind: _Kind, rng: random.Random) -> ConingWell:
+    flow, pressure, critical, gor, cut, width = (rng.uniform(*limits) for limits in kind)
+    return ConingWell(flow, pressure, critical, gor, cut, critical + width)
 
 
 def _highest_pressure(model: ConingWell) -> float:
@@ -105,10 +122,24 @@ def _tabulate_well(name: str, model: ConingWell, resolution: Resolution, limited
 
 
 def _axes(wells: list[ConingWell], path: list[Pipeline], resolution: Resolution) -> list[Floats]:
-    """From one well choked right back to all of them wide open on this line, with a margin.
+    """From one well choked right back to the most that the line carries, with a margin.
 
+    Strong wells hold weak ones back, so the most liquid may flow with only some of them open.
     Wider axes would waste points and weaken the linear relaxation.
     """
+    ranked = sorted(wells, key=lambda well: well.shut_in_pressure)
+    groups = [part for k in range(len(wells)) for part in (ranked[: k + 1], ranked[k:])]
+    most = 1.1 * np.max([_wide_open(group, path) for group in groups], axis=0)
+    least = 0.95 * np.min([well.rates(_highest_pressure(well)) for well in wells], axis=0)
+    ranges = zip(least, most, resolution.pipe_points, (_GAS_SPACING, 1.0, 1.0), strict=True)
+    return [
+        (low + (high - low) * np.linspace(0.0, 1.0, points) ** power).round(1)
+        for low, high, points, power in ranges
+    ]
+
+
+def _wide_open(wells: list[ConingWell], path: list[Pipeline]) -> Floats:
+    """The rates of these wells on one line, with no choke."""
 
     def total(pressure: float) -> Floats:
         return np.sum([well.rates(pressure) for well in wells], axis=0)
@@ -116,10 +147,8 @@ def _axes(wells: list[ConingWell], path: list[Pipeline], resolution: Resolution)
     def excess(pressure: float) -> float:
         return SEPARATOR_PRESSURE + sum(pipe.drop(total(pressure)) for pipe in path) - pressure
 
-    balance = brentq(excess, SEPARATOR_PRESSURE, 90.0, xtol=1e-3)
-    least = np.min([well.rates(_highest_pressure(well)) for well in wells], axis=0)
-    ranges = zip(0.95 * least, 1.1 * total(balance), resolution.pipe_points, strict=True)
-    return [np.linspace(low, high, points).round(1) for low, high, points in ranges]
+    highest = max(well.shut_in_pressure for well in wells)
+    return total(brentq(excess, SEPARATOR_PRESSURE, highest + 1.0, xtol=1e-3))
 
 
 def _tabulate_pipe(name: str, pipe: Pipeline, axes: list[Floats]) -> PipeTable:

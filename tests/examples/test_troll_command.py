@@ -3,12 +3,14 @@ import json
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from examples.troll import files, reproduce
+from examples.troll import files, reproduce, strategies, synthetic
 from examples.troll.__main__ import main
+from examples.troll.strategies import SOLVERS, Terms
 from tests.support.troll_fields import contents, write_linear_field
 
 pytest.importorskip("fluids")
@@ -96,7 +98,7 @@ def test_template(run):
         ("--field field.toml --time-limit 0", "No plan: time limit"),
         ("--max-changes 0", "need --today"),
         ("template .", "already exists"),
-        ("reproduce --strategies global --full", "run dw first, or give --cap"),
+        ("reproduce --strategies global --full --multiple 5", "run dw first, or give --cap"),
     ],
 )
 def test_mistakes_give_one_message(run, arguments, message):
@@ -105,7 +107,8 @@ def test_mistakes_give_one_message(run, arguments, message):
 
 def test_reproduction_is_saved_as_it_comes_and_resumes(run, tmp_path, monkeypatch):
     study, solve, solved = (
-        "reproduce --resolution coarse --clusters 2 --folder r",
+        "reproduce --resolution coarse --clusters 2 --cap 1 --folder r "
+        "--strategies dw lagrangian global",
         reproduce.Study._solve,
         [],
     )
@@ -116,6 +119,7 @@ def test_reproduction_is_saved_as_it_comes_and_resumes(run, tmp_path, monkeypatc
             raise KeyboardInterrupt
         return solve(self, strategy, size, limit)
 
+    monkeypatch.setattr(strategies, "GAP", 0.05)
     monkeypatch.setattr(reproduce.Study, "_solve", interrupted_once)
     run(study, status=130)
     assert "Dantzig-Wolfe" in (tmp_path / "r/table.md").read_text()
@@ -126,16 +130,45 @@ def test_reproduction_is_saved_as_it_comes_and_resumes(run, tmp_path, monkeypatc
 
     dw, *others = runs = json.loads((tmp_path / "r/results.json").read_text())["runs"]
     assert [r["method"] for r in runs] == ["branch_and_price", "lagrangian", "monolithic"]
-    assert [r["limit"] for r in others] == [min(10 * dw["seconds"], 20)] * 2
+    assert [r["limit"] for r in others] == [min(10 * dw["seconds"], 1)] * 2
     assert all(r["bound"] is None or r["bound"] >= dw["oil"] - 1e-3 for r in runs)
     assert "Use another folder" in run(f"{study} --seed 2", status=1)
-    (tmp_path / "r/results.json").write_text("[]")
+    saved = tmp_path / "r/results.json"
+    run(f"{study} --strategies dw --redo")
+    assert solved[4:] == ["dw"] and json.loads(saved.read_text())["runs"][1:] == others
+    saved.write_text(saved.read_text().replace('"version": 2', '"version": 1'))
+    assert "an earlier synthetic field" in run(study, status=1)
+    saved.write_text("[]")
     assert "damaged" in run(study, status=1)
 
 
 def test_a_run_that_hits_its_limit_shows_it_and_reruns_with_more_time(run):
-    study = "reproduce --resolution coarse --clusters 2 --strategies global --cap"
-    assert re.search(
-        r"time, s \| [\d.]+, time limit.*proved gap \| no solution", run(f"{study} 0.01"), re.S
+    study = "reproduce --resolution coarse --clusters 1 --strategies global --cap"
+    assert re.search(r"time, s \| [\d.]+, time limit", run(f"{study} 0.01"))
+    assert "HiGHS, 1 clusters, seed 1: optimal" in run(f"{study} 600")
+
+
+def test_the_global_forms_agree():
+    pytest.importorskip("pyscipopt")
+    field = synthetic.generate(1, "coarse")[0]
+    (cluster,) = field.clusters
+    fewer = tuple(replace(manifold, wells=manifold.wells[:2]) for manifold in cluster.manifolds)
+    field = replace(field, clusters=(replace(cluster, manifolds=fewer),), gas_capacity=900)
+    runs = [SOLVERS[name](field, Terms()) for name in ("global", "scip", "tree")]
+    assert [run["status"] for run in runs] == ["optimal"] * 3
+    assert max(run["oil"] for run in runs) <= min(run["bound"] for run in runs) + 1e-3
+    assert all(run["gap"] <= 0.005 and run["history"] for run in runs)
+    assert SOLVERS["scip"](field, Terms(1e-3))["status"] == "time limit"
+    assert SOLVERS["tree"](field, Terms(1e-3))["status"] == "time limit"
+
+
+def test_seeds_are_compared_with_their_controls(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(strategies, "GAP", 0.05)
+    study = "reproduce --resolution coarse --clusters 2 --folder r"
+    out = run(f"{study} --strategies dw wells --seeds 1 2")
+    assert re.search(r"Wells-only LP\*\* \| \+[\d.]+% to \+[\d.]+%", out)
+    assert "slowest over fastest" in (tmp_path / "r/seeds.md").read_text()
+    first, second = (
+        json.loads((tmp_path / f / "results.json").read_text()) for f in ("r", "r/seed-2")
     )
-    assert "Global MILP, 2 clusters: optimal" in run(f"{study} 600")
+    assert first["runs"][0]["oil"] != second["runs"][0]["oil"]

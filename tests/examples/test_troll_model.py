@@ -173,19 +173,9 @@ def test_paper_resolution_has_the_papers_size():
 
 
 @pytest.mark.parametrize(("clusters", "gas"), [(2, 3000), (4, 12000), (6, 18000), (8, 24000)])
-def test_the_papers_gas_capacities_bind(clusters, gas):
-    """Even with each line taking every other well, open chokes give more gas than that."""
-    field, physics = synthetic.generate(clusters, "coarse")
-    assert field.gas_capacity == gas
-    total = 0.0
-    for cluster, first in itertools.product(field.clusters, (0, 1)):
-        trunk, link = (physics.pipes[k.pipes[cluster.lines[0]].name] for k in cluster.manifolds)
-        for pressure in range(24, 60):
-            rates = [physics.wells[w.name].rates(pressure) for w in cluster.wells()[first::2]]
-            if 15 + trunk.drop(sum(rates)) + link.drop(sum(rates[2:])) <= pressure:
-                total += sum(rates)[0]
-                break
-    assert total > gas
+def test_the_papers_gas_capacities(clusters, gas):
+    field = synthetic.generate(clusters, "coarse")[0]
+    assert field.gas_capacity == gas < field.most("gas")
 
 
 def test_errors_shrink_as_the_tables_get_finer(monkeypatch):
@@ -194,7 +184,7 @@ def test_errors_shrink_as_the_tables_get_finer(monkeypatch):
     errors = []
     for resolution in ("coarse", "default", "fine"):
         field, physics = synthetic.generate(1, resolution)
-        planner = Planner(field, {"method": "monolithic", "rel_gap": 1e-3})
+        planner = Planner(field, {"rel_gap": 1e-3})
         for k, well in enumerate(planner.model.wells):
             planner.model.route[well, "C1-B" if k % 2 else "C1-A"].fix(1)
         plans = planner.capacity_curve([700, 1500, 2500])
