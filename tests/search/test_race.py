@@ -3,14 +3,26 @@
 import math
 import pathlib
 import sys
+import time
 
+import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
+from pyomo_dw.clock import Clock
 from pyomo_dw.highs import process
 from pyomo_dw.highs.solver import SolverFailure
+from pyomo_dw.model.problem import Problem
+from pyomo_dw.presolve.reduced import Reduced
+from pyomo_dw.runtime import in_worker
 from pyomo_dw.search import tree
+from pyomo_dw.search.preparation import prepare
+from pyomo_dw.search.progress import Progress
 from pyomo_dw.search.race import highs_side
-from pyomo_dw.search.race.shares import Side, Standing, shares
+from pyomo_dw.search.race.improver import Improver
+from pyomo_dw.search.race.shares import Shares, Side, Standing, shares, with_improver
+from pyomo_dw.search.result import Listener
+from pyomo_dw.search.settings import Settings
 from tests.support.block_models import assert_solved, oracle, random_problem, run
 
 
@@ -46,6 +58,43 @@ def test_a_better_bound_that_stalls_does_not_displace_a_search_about_to_finish()
 def test_one_thread_is_shared_and_not_doubled():
     given = shares(standing(side(99), side(80)), 1)
     assert given.decomposition + given.highs == pytest.approx(1.0)
+
+
+def test_the_improver_takes_time_only_from_a_decomposition_that_does_not_lead():
+    behind = standing(side(*[80] * 6), side(80, 81, 81, 82, 82, 82))
+    paying, idle = (with_improver(shares(behind, 2), behind, pays) for pays in (True, False))
+    assert paying.highs == idle.highs == 1.0 and paying.improver > 10 * idle.improver > 0
+    assert paying.decomposition + paying.improver <= 1.0
+    ahead = standing(side(*[99] * 6), side(*[80] * 6))
+    assert with_improver(shares(ahead, 2), ahead, True) == shares(ahead, 2)
+
+
+def test_the_improver_waits_for_an_incumbent_and_leaves_highs_to_finish():
+    alone = Shares(0.0, 1.0, is_behind=True)
+    assert with_improver(alone, standing(side(), side(*[80] * 6)), True).improver > 0
+    assert with_improver(alone, standing(side(), side(*[80] * 6), math.inf), True) == alone
+    assert with_improver(alone, standing(side(), side(70, 80, 85, 90, 95, 99)), True) == alone
+
+
+def test_the_improver_reaches_the_optimum_from_the_worst_solution():
+    random, clock = np.random.default_rng(1), Clock(60)
+    weights = csr_array(random.integers(1, 9, (3, 12)).astype(float))
+    zeros, ones, room = np.zeros(12), np.ones(12), np.full(3, 25.0)
+    values = -random.integers(1, 30, 12).astype(float)
+    problem = Problem(values, weights, np.full(3, -np.inf), room, zeros, ones, ones > 0, 0.0)
+    best = oracle(problem)
+
+    class UntilOptimal(Listener):
+        def solution(self, x):
+            if problem.objective(x) <= best + 1e-6:
+                clock.stop()
+
+    presolved, _ = prepare(Reduced.untouched(problem), Settings(), clock)
+    progress = Progress(presolved, Settings(), clock, UntilOptimal())
+    progress.offer(zeros, "start")
+    in_worker(Improver(progress, clock).run)
+    assert problem.objective(presolved.users_values(progress.x)) == pytest.approx(best)
+    assert progress.bound == -math.inf
 
 
 def test_the_child_starts_with_a_path_object_on_the_path(monkeypatch, tmp_path):
@@ -86,8 +135,13 @@ def test_a_failure_of_the_decomposition_leaves_the_answer_of_highs(monkeypatch, 
     def fail(self):
         raise error("the master failed")
 
+    def after_the_failure(self, solve=highs_side.HighsSide.solve):
+        while not self._progress.notes and self._clock.elapsed() < 60:
+            time.sleep(0.01)
+        return solve(self)
+
     monkeypatch.setattr(tree.Tree, "search", fail)
-    monkeypatch.setattr(highs_side, "_LOOK_NONZEROS", 0)
+    monkeypatch.setattr(highs_side.HighsSide, "solve", after_the_failure)
     problem, split = random_problem("mixed", 1)
     result = run(problem, split, "auto", threads=2)
     assert_solved(result, oracle(problem))

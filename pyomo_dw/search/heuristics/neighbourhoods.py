@@ -6,22 +6,16 @@ other integers keep their values. The same repairs a rounded master solution tha
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_dw.highs.solver import LEAN_MIP, Outcome, Solver
 from pyomo_dw.master.solution import Optimum
 from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints
 from pyomo_dw.search.context import Context
+from pyomo_dw.search.heuristics.fix_and_optimise import FixAndOptimise
 
-_FIRST_SIZE = 200.0  # free integers; it grows while the MIPs are easy and fruitless
-_GROWTH = 1.3
-_MOST_FREE = 0.6  # of the integers; with more, the neighbourhood is as hard as the problem
-_NODES, _EASY_NODES = 150, 15
 _SHORT_ROW = 3  # entries: such a row ties a set-up to the quantity that it allows
 _REPAIRS = 3  # tries, each with twice as many blocks
 
@@ -30,8 +24,9 @@ class Neighbourhoods:
     def __init__(self, context: Context) -> None:
         self._context, self._problem = context, context.progress.problem
         self._random = np.random.default_rng(0)
-        self._most = _MOST_FREE * self._problem.integer.sum()
-        self._sizes = dict.fromkeys(("blocks", "rows"), min(_FIRST_SIZE, self._most / 2.0))
+        self._integers = int(self._problem.integer.sum())
+        terms = context.progress, context.method, context.run
+        self._by_blocks, self._by_rows = FixAndOptimise(*terms), FixAndOptimise(*terms)
 
     def around_blocks(self, optimum: Optimum) -> None:
         """Free blocks, mostly those in which the incumbent and the master disagree."""
@@ -42,7 +37,8 @@ class Neighbourhoods:
         else:
             master = optimum.primal.disaggregate()[: len(x)]
             appeal = 0.3 + np.sqrt(self._per_block(np.abs(master - x)))
-        self._improve("blocks", x, self._some_blocks(appeal, self._sizes["blocks"]))
+        size = self._by_blocks.size(self._integers)
+        self._by_blocks.improve(x, self._some_blocks(appeal, size))
 
     def around_rows(self) -> None:
         """Free the integers of neighbouring linking rows, such as a window of periods."""
@@ -55,8 +51,8 @@ class Neighbourhoods:
         reached = near[order].indices
         first_seen = reached[np.sort(np.unique(reached, return_index=True)[1])]
         free = np.ones(len(x), dtype=bool)  # those near no row will follow from the others
-        free[first_seen[int(self._sizes["rows"]) :]] = False
-        self._improve("rows", x, free)
+        free[first_seen[self._by_rows.size(self._integers) :]] = False
+        self._by_rows.improve(x, free)
 
     def repair(self, optimum: Optimum) -> None:
         """Give each block its heaviest column, then re-solve the blocks that break linking rows."""
@@ -69,8 +65,8 @@ class Neighbourhoods:
         blame = self._per_block((broken @ abs(problem.matrix)) * (np.abs(x) + 0.01))
         for attempt in range(_REPAIRS):
             if context.progress.x is None:
-                size = self._sizes["blocks"] * 2.0 ** (attempt + 1)
-                self._solve(x, self._some_blocks(0.01 + blame, size))
+                size = self._by_blocks.size(self._integers) * 2.0 ** (attempt + 1)
+                self._by_blocks.solve(x, self._some_blocks(0.01 + blame, size))
 
     def _per_block(self, values: Floats | Bools) -> Floats:
         split, mine = self._context.split, self._problem.integer & (self._block >= 0)
@@ -99,30 +95,3 @@ class Neighbourhoods:
         near = csr_array(linking.multiply(problem.integer) + tied)
         near.eliminate_zeros()
         return near
-
-    def _improve(self, kind: str, x: Floats, free: Bools) -> None:
-        progress = self._context.progress
-        before, nodes = progress.objective, self._solve(x, free)
-        if nodes >= _NODES:
-            self._sizes[kind] /= _GROWTH
-        elif nodes <= _EASY_NODES and progress.objective >= before:
-            self._sizes[kind] = min(self._sizes[kind] * _GROWTH, self._most)
-
-    def _solve(self, x: Floats, free: Bools) -> float:
-        """Offer the neighbourhood's best solution; returns the nodes that it took."""
-        problem, progress = self._problem, self._context.progress
-        cols = np.flatnonzero(free | ~problem.integer)
-        if problem.nonlinear is not None or not 0 < len(cols) < len(x):
-            return math.inf
-        values = x.copy()
-        values[cols] = 0.0
-        rest, activity = problem.restrict(np.arange(problem.n_rows), cols), problem.matrix @ values
-        lower, upper = rest.row_lower - activity, rest.row_upper - activity
-        rest = replace(rest, row_lower=lower, row_upper=upper, offset=problem.objective(values))
-        solver = Solver(rest, mip_max_nodes=_NODES, mip_rel_gap=0.2 * progress.rel_gap, **LEAN_MIP)
-        solver.set(objective_bound=progress.cutoff(strict=True))
-        outcome = self._context.run(solver)
-        if (solution := solver.values()) is not None:
-            values[cols] = solution
-            progress.offer(values, self._context.method)
-        return math.inf if outcome is Outcome.LIMIT else solver.info("mip_node_count")

@@ -12,6 +12,7 @@ import threading
 from contextlib import suppress
 
 import highspy
+import numpy as np
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.highs.process import Process
@@ -35,7 +36,7 @@ _LOG_INTERVAL = 1.0
 
 class HighsSide:
     def __init__(self, progress: Progress, settings: Settings, clock: Clock) -> None:
-        self._progress, self._settings, self._clock = progress, settings, clock
+        self._progress, self.settings, self._clock = progress, settings, clock
         self._process: Process | None = None
         self._lock = threading.Lock()
         self._shared: Floats | None = None
@@ -70,8 +71,7 @@ class HighsSide:
             if self._process is None:
                 return
             self._process.pause(paused)
-            is_news = self._shared is None or self._progress.finder != METHOD
-            if x is not self._shared and is_news and not paused:  # a paused child reads nothing
+            if x is not self._shared and not paused:  # a paused child reads nothing
                 self._shared = x
                 self._process.send(("solution", x))
 
@@ -83,13 +83,13 @@ class HighsSide:
                 self._process.kill()
 
     def _in_thread(self, clock: Clock, live: bool) -> Status:
-        monolithic = Monolithic(self._progress, self._settings, clock, threads=1)
+        monolithic = Monolithic(self._progress, self.settings, clock, threads=1)
         status = monolithic.solve(live)
         self.duals = monolithic.duals
         return status
 
     def _in_process(self) -> Status | None:
-        options = highs_options(self._progress, self._settings, self._settings.threads)
+        options = highs_options(self._progress, self.settings, self.settings.threads)
         with Process() as process, self._clock.interrupting(process.kill):
             try:
                 process.greet()
@@ -108,6 +108,8 @@ class HighsSide:
             kind, content = process.receive()
             if kind == "solution":
                 progress.offer(content, METHOD)
+                if (x := progress.x) is not None and np.allclose(x, content):
+                    self._shared = x  # no news to the child
             elif kind == "done":
                 return self._verdict(*content)
             elif math.isfinite(content[0]):

@@ -13,6 +13,7 @@ _SLOW_ROOT = 5.0  # seconds after which a root that is still behind has had its 
 _CLEAR = 0.01  # of the bound: the difference that counts while there is no incumbent
 # The parts of the time that a side may run. Neither ever stops: a forecast can be wrong.
 _BEHIND, _LEVEL, _FOLLOWING, _DISPLACED = 0.1, 0.5, 0.35, 0.15
+_IMPROVER_WAITS, _PAYING, _IDLE = 2.0, 0.5, 0.03  # seconds of HiGHS; then its parts of the time
 
 
 class Shares(NamedTuple):
@@ -20,6 +21,7 @@ class Shares(NamedTuple):
     highs: float
     pricing_takes_all: bool = False  # whether pricing may use the core that HiGHS runs on
     is_behind: bool = False  # the decomposition would do better to seek solutions
+    improver: float = 0.0  # on the decomposition's core, after it
 
 
 class Side:
@@ -67,6 +69,22 @@ def shares(standing: Standing, threads: int) -> Shares:
     if lead > 0:
         return Shares(1.0, _FOLLOWING if math.isfinite(standing.cutoff) else 1.0)
     return Shares(_LEVEL if lead == 0 else _BEHIND, 1.0, is_behind=lead < 0)
+
+
+def with_improver(given: Shares, standing: Standing, is_paying: bool) -> Shares:
+    """Make room for the improver, where the decomposition does not lead and no end is in sight."""
+    theirs, wait = standing.theirs, _IMPROVER_WAITS if given.is_behind else _SLOW_ROOT
+    if theirs.seconds < wait or not math.isfinite(standing.cutoff):
+        return given
+    if standing.highs_branches and theirs.forecast(standing.cutoff) < theirs.seconds:
+        return given
+    if not given.is_behind and _lead(standing) > 0:
+        return given
+    share = _PAYING if is_paying else _IDLE
+    ours = given.decomposition * (0.5 if given.is_behind else 1.0 - share)
+    if given.is_behind and not standing.highs_branches:  # the core is spare
+        share = 1.0 - ours if is_paying else _FOLLOWING
+    return given._replace(decomposition=ours, improver=share)
 
 
 def _lead(standing: Standing) -> int:
