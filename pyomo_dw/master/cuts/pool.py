@@ -6,7 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_dw.master.cuts import capacity_knapsacks, mixed_integer_rounding, rounded_capacity
+from pyomo_dw.master.cuts import (
+    capacity_knapsacks,
+    cliques,
+    mixed_integer_rounding,
+    rounded_capacity,
+)
 from pyomo_dw.master.cuts.cut import Separator
 from pyomo_dw.master.dual_bound import stacked
 from pyomo_dw.master.reformulation import Reformulation
@@ -18,6 +23,7 @@ SEPARATORS: tuple[Callable[[Reformulation], Separator | None], ...] = (
     rounded_capacity.separator,
     mixed_integer_rounding.separator,
     capacity_knapsacks.separator,
+    cliques.separator,
 )
 
 _VIOLATION = 1e-3  # in units of a cut's largest coefficient
