@@ -26,7 +26,7 @@ def ids(objects: list[Any]) -> Ints:
 
 def number_columns(model: Any, uses: list[Any], use_ids: Ints) -> tuple[list[Any], Ints, Ints]:
     """The distinct variables, the model's own first; their ids; and the column of each use."""
-    variables = _declared(model)
+    variables = declared(model)
     own = ids(variables)
     places = _places(own, use_ids)
     if len(outside := np.flatnonzero(places < 0)):
@@ -40,7 +40,7 @@ def number_columns(model: Any, uses: list[Any], use_ids: Ints) -> tuple[list[Any
     return list(compress(variables, used.tolist())), own[used], columns[places]
 
 
-def _declared(model: Any) -> list[Any]:
+def declared(model: Any) -> list[Any]:
     """As Pyomo lists them, without looking each up by its index where that can be spared."""
     if isinstance(model, BlockData):
         families = list(model.component_objects(Var, descend_into=True))

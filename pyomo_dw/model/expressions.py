@@ -61,8 +61,9 @@ class Terms:
         self._variable_types: set[type] = set()
 
     def number(self, expr: Any) -> float:
-        if expr.__class__ not in native_numeric_types:
-            self.watches.append(VOLATILE)
+        if expr.__class__ in native_numeric_types:
+            return float(expr)
+        self.watches.append(VOLATILE)
         return number(expr)
 
     def _is_fixed(self, expr: Any) -> bool:
@@ -72,18 +73,24 @@ class Terms:
 
     def add(self, expr: Any, factor: float = 1.0) -> tuple[float, list[Term]]:
         """Append the linear terms of `factor * expr`; return its constant and nonlinear terms."""
-        constant = 0.0
+        constant, kind = 0.0, expr.__class__
         nonlinear: list[Term] = []
+        if kind in self._variable_types:
+            self.variables.append(expr)
+            self.coefficients.append(factor)
+            return constant, nonlinear
         stack: list[Term] = []
-        self._add_sum(expr.args if expr.__class__ is LinearExpression else (expr,), factor, stack)
+        self._add_sum(expr.args if kind is LinearExpression else (expr,), factor, stack)
         while stack:
             factor, expr = stack.pop()
             kind = expr.__class__
-            if kind is LinearExpression or kind is SumExpression:
+            if kind in native_numeric_types:
+                constant += factor * float(expr)
+            elif kind is LinearExpression or kind is SumExpression:
                 self._add_sum(expr.args, factor, stack)
             elif kind is MonomialTermExpression or kind in self._variable_types:
                 self._add_sum((expr,), factor, stack)
-            elif kind in native_numeric_types or not expr.is_potentially_variable():
+            elif not expr.is_potentially_variable():
                 constant += factor * self.number(expr)
             elif parts := self._expand(expr, factor):
                 stack += parts
@@ -93,11 +100,11 @@ class Terms:
 
     def _add_sum(self, terms: Any, factor: float, rest: list[Term]) -> None:
         """The inner loop of compiling: nearly every nonzero of a model passes through here."""
-        add_variable, add_coefficient = self.variables.append, self.coefficients.append
+        variables, coefficients = self.variables, self.coefficients
         variable_types = self._variable_types
         if len(terms) > _LONG_SUM and variable_types.issuperset(map(type, terms)):
-            self.variables += terms
-            self.coefficients += [factor] * len(terms)
+            variables += terms
+            coefficients += [factor] * len(terms)
             return
         for term in terms:
             kind = term.__class__
@@ -105,11 +112,11 @@ class Terms:
                 coefficient, variable = term.args
                 if coefficient.__class__ not in native_numeric_types:
                     coefficient = self.number(coefficient)
-                add_variable(variable)
-                add_coefficient(factor * coefficient)
+                variables.append(variable)
+                coefficients.append(factor * coefficient)
             elif kind in variable_types:
-                add_variable(term)
-                add_coefficient(factor)
+                variables.append(term)
+                coefficients.append(factor)
             else:
                 rest.append((factor, term))
 
@@ -117,9 +124,11 @@ class Terms:
         """Simpler terms that add up to `factor * expr`; none if there is no such step."""
         kind = expr.__class__
         if kind is NegationExpression:
-            return [(-factor, expr.arg(0))]
+            return [(-factor, expr.args[0])]
         if kind is ProductExpression:
             left, right = expr.args
+            if left.__class__ in native_numeric_types:
+                return [(factor * float(left), right)]
             if right.__class__ not in native_numeric_types and self._is_fixed(left):
                 return [(factor * number(left), right)]
             if self._is_fixed(right):

@@ -72,10 +72,10 @@ def read_table(
         source = earlier.unchanged(_expressions(rows), sense)
     fresh, kept = np.flatnonzero(source < 0), np.flatnonzero(source >= 0)
     read = _read_rows(rows, fresh.tolist(), clock)
-    uses, data = read.terms.variables, np.array(read.terms.coefficients, dtype=float)
+    uses, data = read.terms.variables, _floats(read.terms.coefficients)
     uses += also
     uses += [v for row in read.nonlinear.values() for _, e in row for v in identify_variables(e)]
-    sides, use_ids = np.array(read.sides, dtype=float).reshape(-1, 3), ids(uses)
+    sides, use_ids = _floats(read.sides).reshape(-1, 3), ids(uses)
     if earlier is not None and len(kept):
         old = earlier.matrix[source[kept]]
         still = np.flatnonzero(np.bincount(old.indices))
@@ -99,6 +99,10 @@ def read_table(
     matrix.sum_duplicates()
     origins = sense, _expressions(rows), read.watches
     return Table(matrix, sides, read.nonlinear, variables, variable_ids, *origins)
+
+
+def _floats(values: list[float]) -> Floats:
+    return np.fromiter(values, float, len(values))
 
 
 def _expressions(rows: list[Any]) -> list[Any]:
@@ -147,8 +151,10 @@ def _parts(constraint: Any, terms: Terms) -> tuple[Any, Any, Any, Any]:
         is_equation = kind is EqualityExpression
         if right.__class__ in native_types:
             return right if is_equation else None, left, None, right
-        is_variable = left.__class__ not in native_types and left.is_potentially_variable()
-        if is_variable and right.is_potentially_variable():
+        if left.__class__ in native_types:
+            if right.is_potentially_variable():
+                return left, right, None, left if is_equation else None
+        elif left.is_potentially_variable() and right.is_potentially_variable():
             return 0 if is_equation else None, left, right, 0
     elif kind is not RangedExpression:
         terms.watches.append(VOLATILE)

@@ -10,6 +10,7 @@ import math
 import os
 import re
 from collections.abc import Iterable
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import Bunch
@@ -18,6 +19,7 @@ from pyomo.common.enums import SolverAPIVersion
 from pyomo.common.errors import ApplicationError
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core import Var
+from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
@@ -26,12 +28,14 @@ from pyomo.opt.results.solution import Solution
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
 from pyomo_dw.plugins.options import as_dict
-from pyomo_dw.plugins.solver import DESCRIPTION, DantzigWolfe
+from pyomo_dw.plugins.solver import DESCRIPTION, DantzigWolfe, load_solver
 from pyomo_dw.runtime import gc_paused
 
 if TYPE_CHECKING:
     from pyomo_dw.plugins.loader import Loader
     from pyomo_dw.report.summary import Report
+
+_Entries = dict[str, list[tuple[Any, dict[str, Any]]]]  # by kind: components with their values
 
 _ENDINGS = {
     "optimal": (SolverStatus.ok, Condition.optimal),
@@ -108,6 +112,7 @@ class ClassicDantzigWolfe(DantzigWolfe):
         given = {k: v for k, v in keywords.items() if k not in _FILE_KEYWORDS and v is not None}
         config = self.config.overridden(self.options, *named, given)
         clock = Clock(config.time_limit)
+        load_solver()
         wanted = _wanted_suffixes(model, suffixes or ())
         logs = [] if logfile is None else [os.fspath(logfile)]
         report, loader = self._run(model, config, clock, bool(wanted & {"dual", "rc"}), logs)
@@ -122,13 +127,12 @@ class ClassicDantzigWolfe(DantzigWolfe):
 
         results = _results(model, report, loader)
         with gc_paused():
-            solution = None if report.objective is None else _solution(report, loader, wanted)
+            entries = {} if report.objective is None else _entries(report, loader, wanted)
             if config.load_solutions:
-                _load(model, solution, loader)
-            elif solution is not None:
-                results.solution.insert(solution)
-                results._smap = solution.symbol_map
-        if solution is not None and self._in_pyomo_solve:
+                _load(model, report, entries, loader)
+            elif entries:
+                _attach(results, report, entries)
+        if entries and self._in_pyomo_solve:
             _value_unused(model)
         return results
 
@@ -175,19 +179,8 @@ def _results(model: Any, report: Report, loader: Loader) -> SolverResults:
     return results
 
 
-def _solution(report: Report, loader: Loader, suffixes: set[str]) -> Solution:
-    assert report.objective is not None and loader.compiled is not None
-    solution, symbols = Solution(), SymbolMap()
-    # Kernel models read these. Set as usual, they would be written out with the results.
-    vars(solution).update(symbol_map=symbols, default_variable_value=None)
-    solution.status = SolutionStatus["optimal" if report.status == "optimal" else "feasible"]
-    solution.gap = abs(report.objective - report.bound)
-
-    def fill(kind: str, entries: list[tuple[Any, dict[str, Any]]]) -> None:
-        labels = [f"{kind[0]}{k}" for k in range(len(entries))]
-        symbols.addSymbols(zip((component for component, _ in entries), labels, strict=True))
-        getattr(solution, kind).update(zip(labels, (entry for _, entry in entries), strict=True))
-
+def _entries(report: Report, loader: Loader, suffixes: set[str]) -> _Entries:
+    assert loader.compiled is not None
     variables = [(variable, {"Value": value}) for variable, value in loader.values()]
     if "rc" in suffixes and loader.has_duals:
         costs = loader.get_reduced_costs()
@@ -198,22 +191,47 @@ def _solution(report: Report, loader: Loader, suffixes: set[str]) -> Solution:
         rows = {row: {"Dual": dual} for row, dual in loader.get_duals().items()}
     for row, slack in loader.get_slacks().items() if "slack" in suffixes else ():
         rows.setdefault(row, {})["Slack"] = slack
-    fill("constraint", list(rows.items()))
-    fill("variable", variables)
-    if loader.has_objective:
-        fill("objective", [(loader.compiled.objective, {"Value": report.objective})])
-    return solution
+    objective = [(loader.compiled.objective, {"Value": report.objective})] * loader.has_objective
+    return {"constraint": list(rows.items()), "variable": variables, "objective": objective}
 
 
-def _load(model: Any, solution: Solution | None, loader: Loader) -> None:
+def _describe(solution: Any, report: Report) -> None:
+    assert report.objective is not None
+    solution.status = SolutionStatus["optimal" if report.status == "optimal" else "feasible"]
+    solution.gap = abs(report.objective - report.bound)
+
+
+def _attach(results: SolverResults, report: Report, entries: _Entries) -> None:
+    """Put the solution into the results, for `model.solutions.load_from`."""
+    solution, symbols = Solution(), SymbolMap()
+    # Kernel models read these. Set as usual, they would be written out with the results.
+    vars(solution).update(symbol_map=symbols, default_variable_value=None)
+    _describe(solution, report)
+    for kind, pairs in entries.items():
+        labels = [f"{kind[0]}{k}" for k in range(len(pairs))]
+        symbols.addSymbols(zip(map(itemgetter(0), pairs), labels, strict=True))
+        getattr(solution, kind).update(zip(labels, map(itemgetter(1), pairs), strict=True))
+    results.solution.insert(solution)
+    results._smap = symbols
+
+
+def _load(model: Any, report: Report, entries: _Entries, loader: Loader) -> None:
     """Load the solution and file it in `model.solutions`, which `pyomo solve` saves."""
+    from pyomo_dw.model.columns import declared
+
     solutions: Any = getattr(model, "solutions", None)  # blocks and kernel models have none
-    if hasattr(solutions, "add_solution"):
+    if isinstance(solutions, ModelSolutions):
         solutions.clear(clear_symbol_maps=False)
-        if solution is not None:
-            solutions.add_symbol_map(solution.symbol_map)
-            solutions.index = solutions.add_solution(solution, id(solution.symbol_map))
-    if solution is not None:
+        if entries:  # as `add_solution` would, which takes five times as long by way of labels
+            entries["variable"] += [(v, {"Value": v.value}) for v in declared(model) if v.fixed]
+            filed = ModelSolution()
+            _describe(filed, report)
+            for kind, pairs in entries.items():
+                filed._entry[kind].update(
+                    zip(map(id, map(itemgetter(0), pairs)), pairs, strict=True)
+                )
+            solutions.solutions, solutions.index = [filed], 0
+    if entries:
         loader.load_solution()
 
 

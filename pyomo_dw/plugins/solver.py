@@ -7,6 +7,7 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from datetime import UTC, datetime
+from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -20,6 +21,7 @@ import pyomo_dw
 from pyomo_dw.clock import Clock
 from pyomo_dw.errors import InputError
 from pyomo_dw.plugins.options import Config
+from pyomo_dw.runtime import gc_paused
 
 if TYPE_CHECKING:
     from pyomo_dw.model.compiled import Compiled
@@ -66,6 +68,7 @@ class DantzigWolfe(SolverBase):
 
     def solve(self, model: Any, **options: Any) -> Results:
         """Solve `model`. Any option may be given as a keyword, for this call only."""
+        load_solver()
         from pyomo_dw.plugins.loader import import_suffixes
 
         started, log = datetime.now(UTC), io.StringIO()
@@ -130,6 +133,13 @@ class DantzigWolfe(SolverBase):
             self.report, loader = pipeline.run([*config.tee, *streams])
         self._compiled = loader.compiled
         return self.report, loader
+
+
+def load_solver() -> None:
+    """Import all that a solve needs, without the collector scanning the user's model meanwhile."""
+    with gc_paused():
+        import_module("pyomo_dw.model")  # loads SciPy the quick way
+        import_module("pyomo_dw.plugins.pipeline")
 
 
 def _open(name: str) -> TextIO:
