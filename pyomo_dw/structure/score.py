@@ -118,7 +118,7 @@ class Scorer:
         blocks = self._blocks(split, links)
         gain = math.log2(blocks.effective) * (1 - 1 / blocks.effective)
         score = gain * blocks.worth() * links.inside**2 / (1 + links.cost)
-        if self._kinds.tie[links.rows].sum() > 0.8 * links.count:
+        if is_tied := self._kinds.tie[links.rows].sum() > 0.8 * links.count:
             sizes = _count(split.row_block, self._real, split.n_blocks)
             score *= _TIED ** (blocks.share(~blocks.trivial) * (sizes.min() > 0.5 * sizes.max()))
         flaw = self._flaw(blocks, links)
@@ -126,7 +126,7 @@ class Scorer:
         even &= blocks.share(~blocks.trivial) > 0.95
         clean = flaw is None and even and links.whole_classes and links.count > 0
         linking_share = links.count / max(self._real.sum(), 1)
-        sound = clean and split.n_blocks > 2 and linking_share <= 0.25
+        sound = clean and split.n_blocks > 2 and (linking_share <= 0.25 or is_tied)
         ideal = (clean and linking_share <= 0.02) or (not flaw and self._is_classic(blocks, links))
         return Candidate(split, detector, score, blocks.merits(), flaw, sound, ideal, clean)
 
