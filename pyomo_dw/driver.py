@@ -243,7 +243,10 @@ class _Run:
             return Status.UNPROVED
         split, self._blocks = own
         with self._timed("reformulation"):
-            context = self._context = Context(method, split, progress, self._settings, clock)
+            inherit = None if memory is None else memory.pricers.take
+            context = self._context = Context(
+                method, split, progress, self._settings, clock, inherit
+            )
         with closing(context):
             left = ((self._blocks[block], x) for block, x in self._columns)
             add_columns(context, [(k, self._presolved.values(x)) for k, x in left if k >= 0])
@@ -251,7 +254,10 @@ class _Run:
                 self._earlier.restore(context)
             if memory is not None:
                 context.on_record = lambda: memory.keep_up(context)
-            return _DECOMPOSITIONS[method](context)
+            status = _DECOMPOSITIONS[method](context)
+        if memory is not None and not (clock.expired() or progress.refuted):
+            memory.pricers.keep(context.pricing.lasting())
+        return status
 
     def _own_split(self, split: Split) -> Split:
         return presolved_split(self._presolved, split).split

@@ -21,6 +21,7 @@ from pyomo_dw.errors import InputError
 from pyomo_dw.master.dual_bound import Certificate, MasterRows
 from pyomo_dw.model.problem import Floats, Ints, Problem
 from pyomo_dw.resolve import state as states
+from pyomo_dw.resolve.pricers import KeptPricers
 from pyomo_dw.resolve.state import Names, State
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.preparation import presolved_split
@@ -37,6 +38,7 @@ _CHECKPOINT_INTERVAL = 5.0  # seconds
 class Memory:
     def __init__(self) -> None:
         self.checkpoint: str | os.PathLike | None = None  # kept up to date during a solve
+        self.pricers = KeptPricers()
         self._state: State | None = None
         self._state_names = self._names = lambda: Names([], [])
         self._reuse_split, self._from_file = True, False
