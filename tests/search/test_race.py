@@ -60,13 +60,14 @@ def test_one_thread_is_shared_and_not_doubled():
     assert given.decomposition + given.highs == pytest.approx(1.0)
 
 
-def test_the_improver_takes_time_only_from_a_decomposition_that_does_not_lead():
+def test_the_improver_takes_its_time_from_the_side_that_lags():
     behind = standing(side(*[80] * 6), side(80, 81, 81, 82, 82, 82))
     paying, idle = (with_improver(shares(behind, 2), behind, pays) for pays in (True, False))
     assert paying.highs == idle.highs == 1.0 and paying.improver > 10 * idle.improver > 0
     assert paying.decomposition + paying.improver <= 1.0
     ahead = standing(side(*[99] * 6), side(*[80] * 6))
-    assert with_improver(shares(ahead, 2), ahead, True) == shares(ahead, 2)
+    given = with_improver(shares(ahead, 2), ahead, True)
+    assert given.decomposition == 1.0 and given.improver > 0 and given.improver + given.highs <= 1.0
 
 
 def test_the_improver_waits_for_an_incumbent_and_leaves_highs_to_finish():

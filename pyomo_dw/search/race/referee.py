@@ -106,7 +106,7 @@ class Race:
         self._clock.paused = phase >= given.decomposition
         self._highs_paused = phase < 1.0 - given.highs
         self._highs_side.steer(self._highs_paused)
-        self._steer_improver(0.0 <= phase - given.decomposition < given.improver)
+        self._steer_improver((phase - given.decomposition) % 1.0 < given.improver)
 
     def _steer_improver(self, runs: bool) -> None:
         self._improver.clock.paused = not runs

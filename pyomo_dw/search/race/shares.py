@@ -13,7 +13,7 @@ _SLOW_ROOT = 5.0  # seconds after which a root that is still behind has had its 
 _CLEAR = 0.01  # of the bound: the difference that counts while there is no incumbent
 # The parts of the time that a side may run. Neither ever stops: a forecast can be wrong.
 _BEHIND, _LEVEL, _FOLLOWING, _DISPLACED = 0.1, 0.5, 0.35, 0.15
-_IMPROVER_WAITS, _PAYING, _IDLE = 2.0, 0.5, 0.03  # seconds of HiGHS; then its parts of the time
+_IMPROVER_WAITS, _PAYING, _IDLE = 2.0, 0.5, 0.03  # in seconds; then its parts of the time
 
 
 class Shares(NamedTuple):
@@ -21,7 +21,7 @@ class Shares(NamedTuple):
     highs: float
     pricing_takes_all: bool = False  # whether pricing may use the core that HiGHS runs on
     is_behind: bool = False  # the decomposition would do better to seek solutions
-    improver: float = 0.0  # on the decomposition's core, after it
+    improver: float = 0.0  # it runs while one of the two rests
 
 
 class Side:
@@ -72,19 +72,22 @@ def shares(standing: Standing, threads: int) -> Shares:
 
 
 def with_improver(given: Shares, standing: Standing, is_paying: bool) -> Shares:
-    """Make room for the improver, where the decomposition does not lead and no end is in sight."""
-    theirs, wait = standing.theirs, _IMPROVER_WAITS if given.is_behind else _SLOW_ROOT
-    if theirs.seconds < wait or not math.isfinite(standing.cutoff):
-        return given
-    if standing.highs_branches and theirs.forecast(standing.cutoff) < theirs.seconds:
-        return given
-    if not given.is_behind and _lead(standing) > 0:
+    """Make room for the improver at the cost of the side that lags, unless the end is in sight."""
+    ours, theirs, cutoff = standing.ours, standing.theirs, standing.cutoff
+    lead = -1 if given.is_behind else _lead(standing)
+    ahead = ours if lead > 0 else theirs
+    if ahead.seconds < (_IMPROVER_WAITS if lead else _SLOW_ROOT) or not math.isfinite(cutoff):
         return given
     share = _PAYING if is_paying else _IDLE
-    ours = given.decomposition * (0.5 if given.is_behind else 1.0 - share)
-    if given.is_behind and not standing.highs_branches:  # the core is spare
-        share = 1.0 - ours if is_paying else _FOLLOWING
-    return given._replace(decomposition=ours, improver=share)
+    if lead > 0:
+        share *= not given.pricing_takes_all
+        return given._replace(highs=min(given.highs, 1.0 - share), improver=share)
+    if standing.highs_branches and theirs.forecast(cutoff) < theirs.seconds:
+        return given
+    left = given.decomposition * (0.5 if lead < 0 else 1.0 - share)
+    if lead < 0 and not standing.highs_branches:  # the core is spare
+        share = 1.0 - left if is_paying else _FOLLOWING
+    return given._replace(decomposition=left, improver=share)
 
 
 def _lead(standing: Standing) -> int:
