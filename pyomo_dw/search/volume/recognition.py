@@ -34,7 +34,7 @@ def recognise(problem: Problem, split: Split) -> Design | None:
     linking = csc_array(problem.matrix[split.linking_rows])
     if (counts := np.diff(linking.indptr))[~integer].max() > 2:
         return None
-    size = np.minimum(size, _without_cycles(problem, split.linking_rows, linking))
+    size = np.minimum(size, without_cycles(problem, split.linking_rows, linking))
     is_slack = ~integer & np.isinf(size)
     if (counts[is_slack] != 1).any() or (is_slack & ~own).any():
         return None
@@ -76,7 +76,7 @@ def split_by_setup(problem: Problem) -> Split:
     return Split(row_block, column_blocks(problem, row_block))
 
 
-def _without_cycles(problem: Problem, rows: Ints, linking: csc_array) -> Floats:
+def without_cycles(problem: Problem, rows: Ints, linking: csc_array) -> Floats:
     """Per column: a bound that some optimum keeps, as no flow need exceed its commodity's supply.
 
     A commodity is a connected set of balance rows, in which flows cost nothing below zero.
