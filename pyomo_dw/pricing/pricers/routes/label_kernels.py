@@ -10,20 +10,12 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_dw.kernels import kernel
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.pricers.routes.network import (
-    BINS,
-    BINS_PER_BUCKET,
-    EARLIEST,
-    LATEST,
-    STEP,
-    Bundle,
-)
+from pyomo_dw.pricing.pricers.routes.network import BUCKETS, EARLIEST, LATEST, STEP, Bundle
 
-NODE, PARENT, ARC, STOPS, BIN, NEXT_IN_CELL, NEXT_IN_QUEUE = range(LINKS := 7)
+NODE, PARENT, ARC, STOPS, BIN, LAYER, NEXT_IN_CELL, NEXT_IN_QUEUE = range(LINKS := 8)
 COMPLETE, FULL, SPENT, CIRCLING = range(4)
 GREEDY, EXACT, BOUNDING, LISTING = range(4)
 
-_BUCKETS = BINS // BINS_PER_BUCKET
 _ROUNDING = 1e-9
 _SCREENED_PER_STEP = 8
 
@@ -92,28 +84,37 @@ def _unlink(label: int, cell: int, cells: Ints, links: Ints) -> None:
 
 
 @kernel
-def _screen(begin: int, end: int, cost: float, level: float, data: Bundle, passed: Ints) -> int:
-    """List the arcs along which a label stays below the ceiling, with its bin there.
+def _screen(begin: int, end: int, label: int, values: Floats, data: Bundle, passed: Ints) -> int:
+    """List the arcs along which a label stays below the ceiling, with its bin and layer there.
 
     Most extensions end here, so indices are unsigned, which spares the test for negative ones.
     """
-    head, arc_cost, limits, low, scale, ceiling = data
-    count = np.uint64(0)
+    head, arc_cost, limits, spans, ceiling = data
+    _, bins, layers = ceiling.shape
+    cost, level, second = values[label, 0], values[label, 1], values[label, min(layers, 2)]
+    low, scale, count, layer = spans[0, 0], bins / spans[0, 1], np.uint64(0), np.uint64(0)
+    bottom, layering = spans[-1, 0], layers / spans[-1, 1]
     for arc in range(np.uint64(begin), np.uint64(end)):
         if level > limits[arc, 0, LATEST]:
             break  # the arcs are sorted by this limit
         onward = max(level + limits[arc, 0, STEP], limits[arc, 0, EARLIEST])
-        at = np.int64(min(max((onward - low) * scale, 0.0), BINS - 1.0))
-        passed[count, 0], passed[count, 1] = arc, at
-        count += np.uint64(cost + arc_cost[arc] < ceiling[np.uint64(head[arc]), np.uint64(at)])
+        at = np.uint64(np.int64(min(max((onward - low) * scale, 0.0), bins - 1.0)))
+        if layers > 1:
+            onward = max(second + limits[arc, 1, STEP], limits[arc, 1, EARLIEST])
+            layer = np.uint64(np.int64(min(max((onward - bottom) * layering, 0.0), layers - 1.0)))
+        passed[count, 0], passed[count, 1], passed[count, 2] = arc, at, layer
+        count += np.uint64(cost + arc_cost[arc] < ceiling[np.uint64(head[arc]), at, layer])
     return int(np.int64(count))
 
 
 @kernel
-def _lower(table: Floats, node: int, at: int, cost: float) -> None:
-    """Keep `table` the least cost up to each bin."""
-    while at < BINS and table[node, at] > cost:
-        table[node, at], at = cost, at + 1
+def _lower(table: Floats, node: int, at: int, layer: int, cost: float) -> None:
+    """Keep `table` the least cost up to each bin and layer."""
+    while layer < table.shape[2] and at < table.shape[1] and table[node, at, layer] > cost:
+        above = layer
+        while above < table.shape[2] and table[node, at, above] > cost:
+            table[node, at, above], above = cost, above + 1
+        at += 1
 
 
 @kernel
@@ -122,11 +123,11 @@ def extend_labels(
 ) -> tuple[int, int, int]:
     """One pass from the depot, bucket by bucket. Returns its status, labels and steps.
 
-    Routes are the labels at node 0. Labels must stay below `ceiling`, which is by node and bin.
-    `least` gets the cheapest cost up to each bin. In mode BOUNDING, `through` gets for each arc
-    the least of cost minus ceiling after it.
+    Routes are the labels at node 0. Labels must stay below `ceiling`, which is by node, bin of
+    the main resource and layer of the second. `least` gets the cheapest cost up to each of these.
+    In mode BOUNDING, `through` gets for each arc the least of cost minus ceiling after it.
     """
-    first, head, arc_cost, limits, sets, low, scale = arcs
+    first, head, arc_cost, limits, sets, spans = arcs
     memory, alive, penalty, rules, cut_word, rule_word = state
     values, bits, links, cells = labels
     ceiling, least, through = bounds
@@ -135,16 +136,18 @@ def extend_labels(
     # While listing, only labels with the very same bits are compared.
     subset, penalised = (0, 0) if mode == LISTING else (cut_word, rule_word)
     # A label that remembers nothing dominates all dearer ones after it: it can lower the ceiling.
-    lowers = mode == EXACT and resources == 1 and words == rule_word
-    front, back = np.empty(_BUCKETS, np.int64), np.empty(_BUCKETS, np.int64)
-    hints, passed = np.empty(len(head), np.int64), np.empty((len(head) + 1, 2), np.int64)
-    for bucket in range(_BUCKETS):
+    layered = np.int64(least.shape[2] > 1)
+    lowers = mode == EXACT and resources == 1 + layered and words == rule_word
+    to_bucket = trailing_zeros(least.shape[1] // BUCKETS)  # type: ignore[call-arg]
+    front, back = np.empty(BUCKETS, np.int64), np.empty(BUCKETS, np.int64)
+    hints, passed = np.empty(len(head), np.int64), np.empty((len(head) + 1, 3), np.int64)
+    for bucket in range(BUCKETS):
         front[bucket] = -1
     for arc in range(len(head)):
         hints[arc] = -1
-    data = head, arc_cost, limits, low, scale, ceiling
+    data = head, arc_cost, limits, spans, ceiling
     front[0], back[0], count, steps = 0, 0, 1, 0
-    for bucket in range(_BUCKETS):
+    for bucket in range(BUCKETS):
         while front[bucket] >= 0:
             label = front[bucket]
             front[bucket], node = links[label, NEXT_IN_QUEUE], np.int64(links[label, NODE])
@@ -153,16 +156,17 @@ def extend_labels(
                 return SPENT, count, steps
             if count + end - begin > len(values):
                 return FULL, count, steps
-            if mode == GREEDY and label and ceiling[node, links[label, BIN]] < values[label, 0]:
+            at, layer = np.int64(links[label, BIN]), np.int64(links[label, LAYER])
+            if mode == GREEDY and label and ceiling[node, at, layer] < values[label, 0]:
                 continue
-            turns = _screen(begin, end, values[label, 0], values[label, 1], data, passed)
+            turns = _screen(begin, end, np.int64(label), values, data, passed)
             steps += (end - begin) // _SCREENED_PER_STEP + turns
             # Turn -1 looks whether a later label has come to dominate this one; the others extend
             # it. They share the search for a dominating label, as a call would cost too much.
             for turn in range(-1 if label and turns and mode != GREEDY else 0, turns):
-                new, to, at, other = label, node, np.int64(links[label, BIN]), -1
+                new, to, other = label, node, -1
                 if turn >= 0:
-                    arc, at, new = passed[turn, 0], passed[turn, 1], count
+                    arc, at, layer, new = passed[turn, 0], passed[turn, 1], passed[turn, 2], count
                     to, cost, other = head[arc], values[label, 0] + arc_cost[arc], hints[arc]
                     blocked = bits[label, to >> 6] >> (to & 63) & 1 != 0
                     for r in range(resources):
@@ -175,17 +179,17 @@ def extend_labels(
                     for w in range(rule_word):
                         if w >= cut_word:
                             cost += _penalties(penalty, w, bits[label, w] & sets[arc, w])
-                        kept = memory[to, w] & alive[at // BINS_PER_BUCKET, w]
+                        kept = memory[to, w] & alive[at >> to_bucket, w]
                         bits[new, w] = (bits[label, w] ^ sets[arc, w]) & kept
                     for w in range(rule_word, words):
                         bits[new, w] = bits[label, w] | sets[arc, w]
-                    if cost >= ceiling[to, at] or _breaks_rule(rules, bits, new, to == 0):
+                    if cost >= ceiling[to, at, layer] or _breaks_rule(rules, bits, new, to == 0):
                         continue
                     values[new, 0] = cost
                     if mode == BOUNDING:
-                        through[arc] = min(through[arc], cost - ceiling[to, at])
+                        through[arc] = min(through[arc], cost - ceiling[to, at, layer])
 
-                slot = int(at) // BINS_PER_BUCKET
+                slot = at >> to_bucket
                 if mode == LISTING:
                     slot = 0
                     for w in range(cut_word):
@@ -204,7 +208,7 @@ def extend_labels(
                     if not is_hint:
                         if mode == LISTING or slot == 0:
                             break
-                        if least[to, slot * BINS_PER_BUCKET - 1] > cheaper:
+                        if least[to, (slot << to_bucket) - 1, layer] > cheaper:
                             break
                         slot -= 1
                     other, is_hint = cells[to * width + slot], False
@@ -218,30 +222,34 @@ def extend_labels(
                     continue
 
                 links[new, NODE], links[new, PARENT], links[new, ARC] = to, label, arc
-                links[new, STOPS], links[new, BIN] = links[label, STOPS] + 1, at
+                links[new, STOPS], links[new, BIN], links[new, LAYER] = (
+                    links[label, STOPS] + 1,
+                    at,
+                    layer,
+                )
                 count += 1
                 if to == 0:
                     continue
                 if links[new, STOPS] >= len(least):
                     return CIRCLING, count, steps
-                due, links[new, NEXT_IN_QUEUE] = max(int(at) // BINS_PER_BUCKET, bucket), -1
+                due, links[new, NEXT_IN_QUEUE] = max(at >> to_bucket, bucket), -1
                 if front[due] < 0:
                     front[due] = new
                 else:
                     links[back[due], NEXT_IN_QUEUE] = new
                 back[due], cost = new, values[new, 0]
                 if mode == GREEDY:
-                    _lower(ceiling, to, at, cost)
+                    _lower(ceiling, to, at, layer, cost)
                     continue
                 _link(new, cell, cells, links, values)
-                _lower(least, to, at, cost)
+                _lower(least, to, at, layer, cost)
                 remembered = 0 if lowers else 1
                 for w in range(cut_word):
                     remembered |= bits[new, w] & ~sets[arc, w]
                 if remembered == 0:
                     for w in range(cut_word, rule_word):
                         cost += _penalties(penalty, w, bits[new, w])
-                    _lower(ceiling, to, at + 1, cost)
+                    _lower(ceiling, to, at + 1, layer + layered, cost)
     return COMPLETE, count, steps
 
 
@@ -261,7 +269,7 @@ def read_routes(
     The first `lessons` labels enlarge `memory` until it would have priced them truly. A route is
     passed over if its customers are on more than `crowding` others on average, unless it is best.
     """
-    _, head, arc_cost, limits, sets, _, _ = arcs
+    _, head, arc_cost, limits, sets, _ = arcs
     memory, _, penalty, _, cut_word, rule_word = state
     cutoff, lessons, crowding = options
     held = np.empty((paths.shape[1] + 1, rule_word), np.int64)

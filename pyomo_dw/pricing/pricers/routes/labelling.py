@@ -10,6 +10,10 @@ Roberti, 2011), where a label forgets a customer at nodes that do not hold it in
 
 Subset rows (Jepsen and others, 2008) are forgotten and learnt in the same way, so each pass proves
 a bound, and the last one the optimum.
+
+The first two passes begin with small memories and heed only the main resource, as more would spoil
+dominance. Where that makes the later passes dear, they remember more. If the second resource binds,
+they heed that too, and what the rest must cost is tabled by both.
 """
 
 from __future__ import annotations
@@ -26,10 +30,11 @@ from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.routes import label_kernels as kernels
 from pyomo_dw.pricing.pricers.routes.label_kernels import BOUNDING, EXACT, GREEDY, LISTING
 from pyomo_dw.pricing.pricers.routes.memory import Cut, Memory, packed
-from pyomo_dw.pricing.pricers.routes.network import BINS, BINS_PER_BUCKET, FAR, Bundle, Network
+from pyomo_dw.pricing.pricers.routes.network import BUCKETS, FAR, Bundle, Network
 
 FORWARD, BACKWARD = range(2)
 _STEP, _LABEL, _PASS = 2.5e-8, 2e-7, 2e-4  # seconds: per extension or comparison, label and pass
+_CELL = 2e-9  # and per entry of a table
 _FIRST_LABELS, _MOST_LABELS = 1 << 15, 1 << 21  # the last take about 200 MB
 _LESSONS = 12  # cheapest relaxed routes of a pass that enlarge the memories
 _COLUMNS = 80  # routes from one pass
@@ -38,8 +43,12 @@ _FEW_COLUMNS = 20  # after fewer from a greedy pass, another starts from the oth
 _CORE, _CORE_BUDGET = 6, 20.0  # arcs kept in and out of each node; work, in greedy stages
 _SHARPENING = 3.0  # times the work of the first two passes, for fixing and before listing
 _TRIAL = 16  # labels grow at least so much from half the gap to all of it, once they are many
+_ALIKE = 2  # finished labels allowed per route wanted, as those with other last stops all stay
 _TRACED = 3_000  # of the cheapest routes of a pass, in search of diverse ones
 _ROUNDING = 1e-9
+# Bins of the main resource by layers of the second. Whole loads up to 100 lose nothing in 256.
+_PLAIN, _LAYERED = (256, 1), (64, 24)
+_STRAINS, _DEAR = 2, 3e-3  # searches that the second resource must make dear, and what work that is
 
 
 class Terms(NamedTuple):
@@ -59,7 +68,7 @@ class _Pass:
     links: Ints
     finished: Ints  # the labels that are back at the depot, cheapest first
     cheapest: float
-    completion: Floats  # for a pass in the other direction: by node and bin, the least cost home
+    completion: Floats  # for a pass in the other direction: by node and cell, the least cost home
     through: Floats  # per arc of the direction: a bound on its routes, less the threshold
 
 
@@ -68,7 +77,8 @@ class Labeller:
 
     def __init__(self, network: Network, own_cost: Floats) -> None:
         self.network, self.memory = network, Memory(network, own_cost)
-        self.middle = BINS // 2  # the last bin of the first backward pass
+        self.middle = BUCKETS // 2  # the buckets of the first backward pass
+        self.strains = 0  # dear searches whose relaxed route broke the second resource, less others
         self.greedy_direction = FORWARD
         self.capacity = _FIRST_LABELS  # it grows with need
         self._buffers: dict[Any, np.ndarray] = {}
@@ -93,6 +103,7 @@ class Search:
     def __init__(self, labeller: Labeller, terms: Terms, cutoff: float, clock: Clock) -> None:
         self._labeller, self._terms, self._clock = labeller, terms, clock
         self._network = labeller.network
+        self._grid = _LAYERED if labeller.strains >= _STRAINS else _PLAIN
         self._cutoff = self.best = cutoff
         self.bound, self.work = -math.inf, 0.0
         self._found: dict[bytes, tuple[float, Ints]] = {}
@@ -141,7 +152,10 @@ class Search:
 
     def prove(self, gap: float, budget: float) -> None:
         """Raise `bound` to within `gap` of `best`, unless the work passes the budget first."""
-        last = self._from_both_ends(EXACT, self.best - _ROUNDING, budget)
+        began, last = self.work, self._from_both_ends(EXACT, self.best - _ROUNDING, budget)
+        relaxed, is_strained = self.work, self._breaks_second_resource(last)
+        sharper = self._base.copy()
+        self._trace(last, last.finished[:_LESSONS], 1, -math.inf, _LESSONS, 0, sharper)
         while last.is_complete:
             self.bound = max(self.bound, min(last.cheapest, self.best))
             self._collect(last, _LESSONS)
@@ -150,7 +164,27 @@ class Search:
             last = self._after(last, EXACT, self._learnt, self.best - _ROUNDING, budget)
         if not last.is_complete:
             self._collect(last, 0)
-        self._labeller.memory.learn(self._terms.cuts, self._learnt)
+        labeller = self._labeller
+        labeller.memory.learn(self._terms.cuts, self._learnt)
+        if self.work - relaxed > max(relaxed - began, _DEAR):  # the first passes were too lax
+            labeller.memory.sharpen(sharper)
+            if labeller.strains < _STRAINS:
+                labeller.strains = max(labeller.strains + (1 if is_strained else -1), 0)
+
+    def _breaks_second_resource(self, done: _Pass) -> bool:
+        """Whether the cheapest route of a pass does."""
+        limits, path = self._direction(done.direction)[1][3], []
+        label = done.finished[0] if len(done.finished) and limits.shape[1] > 1 else 0
+        while label:
+            path.append(done.links[label, kernels.ARC])
+            label = done.links[label, kernels.PARENT]
+        level = -FAR
+        for arc in reversed(path):
+            latest, step, earliest = limits[arc, 1]
+            if level > latest:
+                return True
+            level = max(level + step, earliest)
+        return False
 
     def arc_bounds(self, threshold: float, budget: float) -> Floats | None:
         """Per arc: a bound on the routes that take it, of `threshold` at most."""
@@ -163,7 +197,7 @@ class Search:
         return bounds if passes else None
 
     def listing(
-        self, threshold: float, kept: Floats, labels: int, budget: float
+        self, threshold: float, kept: Floats, labels: int, most: int, budget: float
     ) -> list[Ints] | None:
         """All routes below `threshold`, but for those that another to the same customers beats.
 
@@ -184,7 +218,7 @@ class Search:
             last = self._run(
                 direction, LISTING, memory, level, budget, passes[-1], arcs=arcs, room=room
             )
-            if not last.is_complete:
+            if not last.is_complete or len(last.finished) * labels > _ALIKE * most * room:
                 return None
         return self._trace(last, last.finished, len(last.finished), math.inf, 0, len(last.links))[0]
 
@@ -201,15 +235,15 @@ class Search:
 
     def _from_both_ends(self, mode: int, threshold: float, budget: float) -> _Pass:
         labeller, before = self._labeller, self.work
-        middle = labeller.middle if self._network.is_monotone else BINS - 1
-        half = self._run(BACKWARD, EXACT, self._base, threshold, budget, last_bin=middle)
+        middle = labeller.middle if self._network.is_monotone else BUCKETS
+        half = self._run(BACKWARD, EXACT, self._base, threshold, budget, buckets=middle)
         backward, last = self.work - before, half
         if half.is_complete:
             last = self._after(half, mode, self._base, threshold, budget)
         forward = self.work - before - backward
         if backward > forward or forward > 2.0 * backward:
-            step = -BINS_PER_BUCKET if backward > forward else BINS_PER_BUCKET
-            labeller.middle = min(max(middle + step, BINS // 8), BINS - BINS // 8)
+            middle += -1 if backward > forward else 1
+            labeller.middle = min(max(middle, BUCKETS // 8), BUCKETS - BUCKETS // 8)
         return last
 
     def _after(
@@ -225,7 +259,7 @@ class Search:
         threshold: float,
         budget: float = math.inf,
         guide: _Pass | None = None,
-        last_bin: int = BINS - 1,
+        buckets: int = BUCKETS,
         arcs: Bundle | None = None,
         room: int = 0,
     ) -> _Pass:
@@ -233,21 +267,20 @@ class Search:
         _, plain, alive = self._direction(direction)
         arcs = arcs or plain
         alive = np.full_like(alive, -1) if mode == LISTING else alive
-        # The first passes heed only the main resource: the others seldom bind, but spoil dominance.
-        resources = 1 if memory is self._base else arcs[3].shape[1]
-        words = arcs[4].shape[1]
+        resources = min(self._grid[1], 2) if memory is self._base else arcs[3].shape[1]
+        words, bins = arcs[4].shape[1], buckets * self._grid[0] // BUCKETS
         while True:
             values, bits, links = labeller.room(room or labeller.capacity, resources, words)
-            width = 1 << (room // size).bit_length() if room else BINS // BINS_PER_BUCKET
+            width = 1 << (room // size).bit_length() if room else BUCKETS
             labels = values, bits, links, np.full(size * width, -1, dtype=np.int32)
-            least, through = np.full((size, BINS), np.inf), np.full(len(arcs[1]), np.inf)
-            bounds = self._ceiling(threshold, guide, last_bin), least, through
+            least, through = np.full((size, *self._grid), np.inf), np.full(len(arcs[1]), np.inf)
+            bounds = self._ceiling(threshold, guide, bins), least, through
             options = mode, float((budget - self.work) / _STEP)
             state, stop = self._state(memory, alive), stop_flag(self._clock)
             status, count, steps = call(
                 self._clock, kernels.extend_labels, arcs, state, labels, bounds, options, stop
             )
-            self.work += _PASS + _LABEL * count + _STEP * steps
+            self.work += _PASS + _CELL * least.size + _LABEL * count + _STEP * steps
             if status == kernels.CIRCLING:  # no level rises fast enough to end this cycle
                 walk = _Pass(direction, False, links, np.array([count - 1]), 0.0, least, through)
                 self._trace(walk, walk.finished, 1, -math.inf, 1, 0, memory)
@@ -259,16 +292,17 @@ class Search:
         finished = 1 + np.flatnonzero(links[1:count, kernels.NODE] == 0)
         finished = finished[np.argsort(values[finished, 0], kind="stable")]
         cheapest = float(values[finished[0], 0]) if len(finished) else math.inf
-        least[:, last_bin + 1 :] = -np.inf
-        completion, is_complete = least[:, ::-1], status == kernels.COMPLETE
+        least[:, bins:] = -np.inf
+        completion, is_complete = least[:, ::-1, ::-1], status == kernels.COMPLETE
         return _Pass(direction, is_complete, links, finished, cheapest, completion, through)
 
-    def _ceiling(self, threshold: float, guide: _Pass | None, last_bin: int) -> Floats:
-        """By node and bin: the cost from which a label cannot end below the threshold."""
-        ceiling = np.full((self._network.size, BINS), np.inf)
-        if guide is not None:
+    def _ceiling(self, threshold: float, guide: _Pass | None, bins: int) -> Floats:
+        """By node and cell: the cost from which a label cannot end below the threshold."""
+        if guide is None:
+            ceiling = np.full((self._network.size, *self._grid), np.inf)
+        else:
             ceiling = min(threshold, FAR) - guide.completion
-        ceiling[:, last_bin + 1 :], ceiling[0] = -np.inf, threshold
+        ceiling[:, bins:], ceiling[0] = -np.inf, threshold
         return ceiling
 
     def _collect(self, done: _Pass, lessons: int) -> None:
@@ -317,6 +351,6 @@ class Search:
             first = np.searchsorted(star.tail[kept], np.arange(network.size + 1))
             sets = np.hstack([memory.own[head], self._sets[numbers]])
             cost, limits = self._terms.cost[numbers], star.limits.take(kept, axis=0)
-            arcs = first, head, cost, limits, sets, star.low, network.scale
+            arcs = first, head, cost, limits, sets, star.spans
             self._directions[direction] = numbers, arcs, memory.alive(direction, self._terms.cuts)
         return self._directions[direction]

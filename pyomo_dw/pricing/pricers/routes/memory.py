@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_dw.model.problem import Bools, Floats, Ints
-from pyomo_dw.pricing.pricers.routes.network import BINS, BINS_PER_BUCKET, LATEST, Network
+from pyomo_dw.pricing.pricers.routes.network import BUCKETS, LATEST, Network
 
 _NEIGHBOURS = 8  # in a node's first memory; the usual choice for ng-routes
 
@@ -42,7 +42,7 @@ class Memory:
         self._learnt = self._base.copy()
         self._levels, self._alive = [], []
         for star in network.stars:
-            levels = star.low + np.arange(0, BINS, BINS_PER_BUCKET)[:, None] / network.scale
+            levels = star.spans[0, 0] + np.arange(BUCKETS)[:, None] * star.spans[0, 1] / BUCKETS
             levels[0 if network.is_monotone else slice(None)] = -np.inf
             deadlines, inner = np.full(size, -np.inf), star.tail > 0
             np.maximum.at(deadlines, star.head[inner], star.limits[inner, 0, LATEST])
@@ -68,6 +68,11 @@ class Memory:
         self._learnt = learnt[:, : self.words]
         for cut, nodes in zip(cuts, _unpacked(learnt[:, self.words :]).T, strict=False):
             cut.nodes = nodes
+
+    def sharpen(self, first: Ints) -> None:
+        """Have the first passes remember these customers from now on."""
+        self._base = first[:, : self.words]
+        self._learnt = self._learnt | self._base
 
     def alive(self, direction: int, cuts: list[Cut]) -> Ints:
         """Per bucket: the bits of customers and cuts that a label there can still meet."""

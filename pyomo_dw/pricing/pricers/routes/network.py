@@ -8,8 +8,7 @@ import numpy as np
 
 from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints
 
-BINS = 256  # of the main resource, for completion bounds: whole loads up to 100 or so lose nothing
-BINS_PER_BUCKET = 8  # labels are stored and extended by these coarser buckets
+BUCKETS = 32  # of the main resource, by which labels are stored and extended
 LATEST, STEP, EARLIEST = range(3)
 FAR = 1e30  # stands for infinity, so that levels never become NaN
 
@@ -34,7 +33,7 @@ class Star(NamedTuple):
     tail: Ints
     head: Ints
     limits: Floats  # by arc, resource, and LATEST, STEP or EARLIEST
-    low: float  # the main resource's level at which bin 0 begins
+    spans: Floats  # for the first two resources: the lowest level that tables cover, and the range
 
 
 class Network:
@@ -48,10 +47,13 @@ class Network:
         self.inner = self.usable & (tail > 0) & (head > 0)
         self.resources = sorted(tight, key=self._stops)
         self.is_monotone = bool((self.resources[0].step[self.inner] >= 0).all())
-        low, high = self._span(self.resources[0])
-        self.scale = BINS / (high - low)
+        low, high = np.array([self._span(resource) for resource in self.resources[:2]]).T
         limits = np.array(self.resources).transpose(2, 0, 1)
-        self.stars = self._star(tail, head, limits, low), self._backward(limits, high)
+        mirrored = limits[:, :, ::-1] * np.array([-1.0, 1.0, -1.0])
+        self.stars = (
+            self._star(tail, head, limits, np.c_[low, high - low]),
+            self._star(head, tail, mirrored, np.c_[-high, high - low]),
+        )
 
     def windows(self, resource: Resource) -> tuple[Floats, Floats]:
         """Per node: the lowest level on arrival, and the highest from which a route goes on."""
@@ -106,7 +108,7 @@ class Network:
         return float(np.maximum(high - low, 0.0)[1:].mean() / max(typical, 1e-9))
 
     def _span(self, resource: Resource) -> tuple[float, float]:
-        """The levels that the bins cover. Those outside share the first or the last."""
+        """The levels that tables cover. Those outside share the first cell or the last."""
         low, high = self.windows(resource)
         begin = low[np.abs(low) < FAR / 2].min(initial=FAR)
         begin = begin if begin < FAR else 0.0
@@ -114,12 +116,8 @@ class Network:
         end = min(high[1:].max(), low[low < FAR / 2].max(initial=begin) + longest)
         return float(begin), float(end if end > begin + TOLERANCE else begin + 1.0 + abs(begin))
 
-    def _backward(self, limits: Floats, high: float) -> Star:
-        mirrored = limits[:, :, ::-1] * np.array([-1.0, 1.0, -1.0])
-        return self._star(self.head, self.tail, mirrored, -high)
-
-    def _star(self, tail: Ints, head: Ints, limits: Floats, low: float) -> Star:
+    def _star(self, tail: Ints, head: Ints, limits: Floats, spans: Floats) -> Star:
         arcs = np.lexsort((-limits[:, 0, LATEST], tail))
         arcs = arcs[self.usable[arcs]]
         tail, head = tail[arcs].astype(np.int64), head[arcs].astype(np.int64)
-        return Star(arcs, tail, head, np.ascontiguousarray(limits[arcs]), low)
+        return Star(arcs, tail, head, np.ascontiguousarray(limits[arcs]), spans)

@@ -30,7 +30,7 @@ _BOUND_BUDGET = 0.03  # work for an exact search, where there are improving rout
 _BOUND_SHARE, _ROUND = 0.4, 4e-3  # of the other work goes into those; that of a round elsewhere
 _FIXING_BUDGET = 0.5
 _LISTING_BUDGET, _LISTING_LABELS = 1e-5, 10  # per route that may be listed
-_FEW_LABELS = 30_000  # allowed beside those, as they take only milliseconds
+_FEW_LABELS, _FEW_ROUTES = 30_000, 3_000  # allowed beside those, as they take only milliseconds
 _ROUNDING = 1e-7
 _CUTS_KEPT = 2_000
 
@@ -136,7 +136,9 @@ class RoutePricer:
         threshold = limit + _ROUNDING * (1.0 + abs(limit))
         search = self._search(request, threshold, clock)
         labels, budget = _FEW_LABELS + _LISTING_LABELS * most, _LISTING_BUDGET * most
-        routes = search.listing(threshold, kept, labels, _FIXING_BUDGET + budget)
+        routes = search.listing(
+            threshold, kept, labels, most + _FEW_ROUTES, _FIXING_BUDGET + budget
+        )
         if routes is None:
             return None
         routes = _cheapest_of_each(routes, kept[:, 1], kept[:, 0])
