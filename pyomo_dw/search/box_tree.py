@@ -185,8 +185,12 @@ class BoxTree:
         variable = int(candidates[np.argmax(scores)])
         down, up = self.children(box, variable, float(x[variable]))
         self.push(down)
+        self.plunge(up)
+
+    def plunge(self, box: Box) -> None:
+        """Take the box next, while its LP is warm, unless that strays too far."""
         least = self.bound()
         if self._plunges and box.bound - least <= _PLUNGE * (self.progress.cutoff() - least):
-            self._stack.append(up)  # its LP is warm
+            self._stack.append(box)
         else:
-            self.push(up)
+            self.push(box)

@@ -142,20 +142,15 @@ def test_a_search_that_is_cut_short_keeps_a_valid_bound_and_resumes(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_slopes_of_the_relaxation_give_a_benders_cut(seed):
-    rng = np.random.default_rng(seed)
-    block = fixed_charge_block(rng, big=200.0)
-    mip, cuts = BlockMip(block), []
-    for _ in range(4):
-        lower, upper, choice = block.lower.copy(), block.upper.copy(), rng.integers(0, 2, 5)
-        choice[rng.integers(5)] = 1
-        lower[:5] = upper[:5] = choice
-        lp = replace(block, lower=lower, upper=upper, integer=block.integer & False)
-        solved = mip.relax(block.cost, lower, upper, Clock())
-        check(solved, lp, oracle(lp))
-        cuts.append((solved.bound, choice, mip.slopes()[:5]))
-    for value, at, slopes in cuts:
-        assert all(value + slopes @ (other - at) <= optimum + 1e-6 for optimum, other, _ in cuts)
+def test_dearness_bounds_the_cost_of_leaving_a_bound(seed):
+    block = fixed_charge_block(np.random.default_rng(seed), big=200.0)
+    mip = BlockMip(block)
+    bound = mip.relax(block.cost, block.lower, block.upper, Clock()).bound
+    dearness = mip.dearness()
+    assert (dearness > 1e-6).any()
+    for j in np.flatnonzero(dearness > 1e-6)[:4]:
+        moved = replace(block, lower=block.lower + (np.arange(block.n_cols) == j))
+        assert oracle(moved) >= bound + dearness[j] - 1e-6
 
 
 @pytest.mark.parametrize("seed", range(12))

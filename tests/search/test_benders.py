@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from pyomo_dw import Decomposition
 from pyomo_dw.clock import Clock
+from pyomo_dw.model.problem import Problem
 from pyomo_dw.search.benders import recourse, search
 from pyomo_dw.search.benders.stages import two_stages
 from pyomo_dw.search.result import Status
@@ -97,6 +98,9 @@ def model(kind, seed, tied=False, count=3):
 def test_it_proves_the_optimum_without_a_column(kind, seed, monkeypatch):
     if seed % 4 == 3:
         monkeypatch.setattr(recourse, "_DENSE_ROWS", 0)  # HiGHS solves the scenarios
+    if seed % 2 == 0:  # every scenario MIP with a fractional LP gets a core
+        monkeypatch.setattr(recourse, "_CORE_BUDGET", 0.0)
+        monkeypatch.setattr("pyomo_dw.search.benders.cuts._FIRST_BUDGET", 2.1e-5)
     problem, split = model(kind, seed, tied=seed % 4 in (1, 2))
     optimum, result = oracle(problem), run(problem, split)
     assert_sound(result, problem, optimum)
@@ -117,8 +121,9 @@ def test_planes_touch_the_lp_and_stay_below_it_at_every_whole_point(kind):
     stages = two_stages(*model(kind, 0))
     context, n = SimpleNamespace(clock=Clock(), other_work=0.0), stages.first.n_cols
     context.run = lambda solver: solver.run(context.clock)
-    lifted = recourse.Recourse(context, stages.scenarios, np.ones(n, dtype=bool))
-    plain = recourse.Recourse(context, stages.scenarios, np.zeros(n, dtype=bool))
+    lifted = recourse.Recourse(context, stages.scenarios, stages.first)
+    continuous = replace(stages.first, integer=np.zeros(n, dtype=bool))
+    plain = recourse.Recourse(context, stages.scenarios, continuous)
     points = np.array(list(itertools.product([0.0, 1.0], repeat=n)))
     truth, gained = np.array([plain.relax(x, x).values for x in points]), 0.0
     for x in [*points, *np.random.default_rng(0).uniform(0.5, 1.0, (5, n))]:
@@ -147,7 +152,7 @@ def test_limits_and_the_switch():
     assert run(problem, split, disable=frozenset({"benders"})).columns > 0
 
 
-def test_integer_recourse_to_a_continuous_first_stage_is_left_to_pricing():
+def test_mixed_recourse_to_a_continuous_first_stage_is_left_to_pricing():
     problem, split = model("servers", 0)
     assert (
         two_stages(replace(problem, integer=problem.integer & (split.col_block >= 0)), split)
@@ -173,3 +178,96 @@ def test_an_integer_tied_to_a_fractionally_bounded_copy_keeps_all_its_values():
     )
     assert (solver.report.status, solver.report.method) == ("optimal", "branch_and_price")
     assert m.built.value == 2 and solver.report.objective == pytest.approx(3)
+
+
+def _two_stage(first, scenarios):
+    """Rows are (entries by name, lower, upper), and columns (cost, upper, is integer) by name."""
+    columns, rows, labels = dict(first[0]), list(first[1]), [-1] * len(first[1])
+    for k, (own, own_rows) in enumerate(scenarios):
+        columns |= {(k, name): column for name, column in own.items()}
+        for entries, *sides in own_rows:
+            rows.append(({(k, n) if n in own else n: a for n, a in entries.items()}, *sides))
+            labels.append(k)
+    matrix = csr_array([[float(row[0].get(name, 0)) for name in columns] for row in rows])
+    cost, upper, integer = np.array(list(columns.values()), dtype=float).T
+    sides = np.array([row[1:] for row in rows], dtype=float).T
+    return split_of(Problem(cost, matrix, *sides, 0 * cost, upper, integer > 0), np.array(labels))
+
+
+def network(seed):
+    """Arcs are bought first. Some seeds state each flow's limit, allow a shortfall, or pay for a cycle."""
+    rng = np.random.default_rng(seed)
+    arcs = [
+        a
+        for a in itertools.permutations(range(4), 2)
+        if a[1] == (a[0] + 1) % 4 or rng.random() < 0.5
+    ]
+    capacity, scenarios = {a: rng.integers(12, 40) for a in arcs}, []
+    for _ in range(3):
+        own, rows = {}, []
+        for k, (origin, end) in enumerate([(0, 2), (3, 1)]):
+            demand = rng.uniform(3, 12)
+            own |= {(a, k): (rng.integers(-3 if seed % 4 == 3 else 0, 9), INF, False) for a in arcs}
+            own["short", k] = 25, INF if seed % 2 else 0, False
+            for node in range(4):
+                sign = (node == origin) - (node == end)
+                flows = {(a, k): (a[0] == node) - (a[1] == node) for a in arcs}
+                rows.append((flows | {("short", k): sign}, sign * demand, sign * demand))
+            if seed % 4 == 2:
+                rows += [({(a, k): -1, a: 0.9 * demand}, 0, INF) for a in arcs[1:]]
+        rows += [({(a, 0): 1, (a, 1): 1.5, a: -capacity[a]}, -INF, 0) for a in arcs]
+        scenarios.append((own, rows))
+    return _two_stage(({a: (rng.integers(20, 150), 1, True) for a in arcs}, []), scenarios)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("dense_rows", [0, 250])
+def test_flows_behind_a_gate_keep_the_optimum(seed, dense_rows, monkeypatch):
+    monkeypatch.setattr(recourse, "_DENSE_ROWS", dense_rows)
+    problem, split = network(seed)
+    optimum, result = oracle(problem), run(problem, split)
+    assert_sound(result, problem, optimum)
+    assert_solved(result, optimum)
+    assert optimum == math.inf or (result.columns == 0 and result.rounds > 0)
+
+
+def test_a_flow_is_bounded_by_its_commodity_though_only_the_capacity_is_stated():
+    for scenario in two_stages(*network(1)).scenarios:
+        assert scenario.problem.upper[scenario.gate >= 0].max() <= 12
+
+
+def capacities(seed):
+    """Capacity is bought in two periods at a fixed charge, and then tasks are assigned whole."""
+    rng = np.random.default_rng(seed)
+    slots, scenarios = list(itertools.product(range(2), range(2))), []
+    first = {
+        ("size", *s): (rng.uniform(5, 10), INF if seed % 3 else 3, seed % 3 == 0) for s in slots
+    }
+    first |= {("buy", *s): (rng.uniform(2, 20), 1, True) for s in slots}
+    charges = [({("size", *s): 1, ("buy", *s): -2}, -INF, 0) for s in slots]
+    for _ in range(4):
+        own, rows, load = {}, [], rng.uniform(0.4, 1.3, (3, 2)).round(1 + seed % 2 * 5)
+        for task, period in itertools.product(range(3), range(2)):
+            choices = [(task, site, period) for site in range(2 + (seed % 4 != 1))]
+            own |= {c: (rng.uniform(1, 3) * (10 if c[1] == 2 else 1), 1, True) for c in choices}
+            rows.append((dict.fromkeys(choices, 1), 1, 1))
+        for site, period in slots:
+            sign = rng.choice([-2, 1])
+            entries = {(task, site, period): load[task, period] for task in range(3)}
+            entries |= {("size", site, t): -1 for t in range(period + 1)}
+            rows.append(({n: sign * a for n, a in entries.items()}, *sorted([0, -sign * INF])))
+        scenarios.append((own, rows))
+    if seed % 2:  # as detection has it: the fixed charges lie in a block
+        scenarios[0][1].extend(charges)
+    return _two_stage((first, [] if seed % 2 else charges), scenarios)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_branching_on_tenders_proves_integer_recourse_to_any_first_stage(seed):
+    problem, split = capacities(seed)
+    assert len(two_stages(problem, split).linked) == 4
+    optimum, result = oracle(problem), run(problem, split)
+    assert_sound(result, problem, optimum)
+    assert_solved(result, optimum)
+    assert result.method == "branch_and_price"
+    assert optimum == math.inf or (result.columns == 0 and result.nodes > 1)

@@ -34,16 +34,15 @@ class _Candidate:
     bounds: Floats  # per scenario
     points: list[Floats | None]
     is_done: Bools
-    budget: float = _FIRST_BUDGET
+    budget: float
 
 
 class Cuts:
     def __init__(self, context: Context, stages: Stages) -> None:
         self._context, self._stages, self._first = context, stages, stages.first
         count, first = len(stages.scenarios), stages.first
-        is_binary = first.integer & (first.lower >= 0) & (first.upper <= 1)
-        self._recourse = recourse = Recourse(context, stages.scenarios, is_binary)
-        least, _, points = recourse.relax(first.lower, first.upper)
+        self._recourse = recourse = Recourse(context, stages.scenarios, first)
+        least, _, points = recourse.at_best
         self.ample = np.clip(0.0, first.lower, first.upper)  # as much as any scenario asks for
         np.maximum.at(self.ample, recourse.original, points[recourse.copies])
         if not np.isfinite(least).all():
@@ -73,7 +72,8 @@ class Cuts:
             return is_cut or self._exclude(x)
         bounds, count = self._rounded(values, self._steps), len(values)
         plane = values.sum(), slopes.sum(axis=0)
-        candidate = _Candidate(*plane, bounds, [None] * count, np.zeros(count, dtype=bool))
+        unsolved = np.zeros(count, dtype=bool)
+        candidate = _Candidate(*plane, bounds, [None] * count, unsolved, _FIRST_BUDGET)
         self._candidates[key] = candidate
         self._lift(x, candidate)
         return True

@@ -12,17 +12,20 @@ from scipy.sparse import csr_array, hstack
 
 from pyomo_dw.highs.solver import Outcome, Solver
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
+from pyomo_dw.presolve.entries import Entries
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
-from pyomo_dw.pricing.pricers.general.mip.solver import STEP, BlockMip
-from pyomo_dw.pricing.pricers.general.mip.state import RELAX, Search
+from pyomo_dw.pricing.pricers.general.mip.solver import BlockMip, solve_all
 from pyomo_dw.pricing.protocol import Request
+from pyomo_dw.search.benders.integer_recourse import Core
 from pyomo_dw.search.benders.stages import Scenario
 from pyomo_dw.search.box_tree import Abandoned
 from pyomo_dw.search.context import Context
 
 _DENSE_ROWS = 250  # up to here the compiled simplex, whose inverse is dense, beats HiGHS
 _DENSE_BYTES = 5e8  # for the inverses of all scenarios
-_MOST_BUDGET = 0.1  # work, beyond which HiGHS and its cuts take over from the compiled tree
+_CORE_BUDGET = 2e-3  # work, from which a smaller MIP is worth setting up
+_KEPT_CORES = 100
+_MOST_BUDGET = 0.1  # work without a point, beyond which HiGHS takes over from the compiled tree
 _CHUNK = 50  # scenarios between two looks at the clock
 _PYTHON = 5e-5  # seconds around a call
 
@@ -35,15 +38,10 @@ class Planes(NamedTuple):
     points: Floats  # the LPs' solutions, end to end
 
 
-class _Mip(BlockMip):
-    @property
-    def state(self) -> Search:
-        return self._state
-
-
 class Recourse:
-    def __init__(self, context: Context, scenarios: list[Scenario], is_binary: Bools) -> None:
-        self._context, self._scenarios, self._is_binary = context, scenarios, is_binary
+    def __init__(self, context: Context, scenarios: list[Scenario], first: Problem) -> None:
+        self._context, self._scenarios = context, scenarios
+        is_binary = first.integer & (first.lower >= 0) & (first.upper <= 1)
         problems, counts = [s.problem for s in scenarios], [len(s.linked) for s in scenarios]
         self._cost = np.concatenate([p.cost for p in problems])
         self._lower = np.concatenate([p.lower for p in problems])
@@ -55,19 +53,27 @@ class Recourse:
         self.original = np.concatenate([s.linked for s in scenarios])
         self.copies = np.arange(sum(counts)) + (self.starts - self._first_copy)[self._owner]
         self._own_row = np.concatenate([_own_rows(s, is_binary) for s in scenarios])
-        self._mips: dict[int, _Mip] = {}
+        self._gate = np.concatenate([s.gate for s in scenarios]).astype(np.int64)
+        self._gated, self._size = np.flatnonzero(self._gate >= 0), self._upper.copy()
+        self._opener = (np.repeat(self.starts[:-1], np.diff(self.starts)) + self._gate)[self._gated]
+        self._mips: dict[int, BlockMip] = {}
         for k, problem in enumerate(problems):
             context.clock.check()
             if problem.n_rows <= min(_DENSE_ROWS, math.sqrt(_DENSE_BYTES / 8 / len(problems))):
-                self._mips[k] = _Mip(problem)
+                self._mips[k] = BlockMip(problem)
         self._moves = np.zeros((max(p.n_cols for p in problems) + 1, 2))
         self._lp, self._pricer = cache(self._new_lp), cache(lambda k: HighsPricer(problems[k]))
-        self._elastic = cache(lambda k: Recourse(context, [_elastic(scenarios[k])], is_binary))
+        self._elastic = cache(lambda k: Recourse(context, [_elastic(scenarios[k])], first))
+        self._cores: dict[tuple[int, bytes], Core] = {}
+        self.at_best = self.relax(first.lower, first.upper)  # each with a first stage of its own
+        for k, mip in self._mips.items():  # the slopes need the very bounds that the LPs have
+            self._size[self._span(k)] = mip.implied_upper()
 
     def relax(self, lower: Floats, upper: Floats) -> Planes:
         """The LPs with the first stage between these bounds; the slopes need it to be fixed."""
         at, count = lower[self.original], len(self._scenarios)
         self._lower[self.copies], self._upper[self.copies] = at, upper[self.original]
+        self._upper[self._gated] = self._size[self._gated] * self._upper[self._opener]
         values, points = np.full(count, np.nan), np.zeros(len(self._cost))
         slopes, lifts, compiled = np.zeros(len(at)), np.zeros((len(at), 2)), list(self._mips)
         for first in range(0, len(compiled), _CHUNK):
@@ -83,17 +89,26 @@ class Recourse:
         return Planes(values, dense, points)
 
     def violation(self, k: int, x: Floats) -> Planes:
-        """The least by which a scenario must break the rows that see the first stage."""
+        """The least by which a scenario must break its rows."""
         return self._elastic(k).relax(x, x)
 
     def solve(
         self, k: int, x: Floats, gap: float, budget: float, start: Floats | None
     ) -> tuple[float, Floats | None, bool]:
         """A bound on a scenario's MIP, its best point, and whether they are within the gap."""
-        context, problem, own = self._context, self._scenarios[k].problem, self._scenarios[k].linked
+        context, scenario = self._context, self._scenarios[k]
         context.clock.check()
+        problem, own, gated = scenario.problem, scenario.linked, scenario.gate >= 0
         lower, upper = problem.lower.copy(), problem.upper.copy()
         lower[: len(own)] = upper[: len(own)] = x[own]
+        upper[gated] *= upper[scenario.gate[gated]]
+        if k in self._mips and start is not None and budget > _CORE_BUDGET:
+            core = self._core(k, replace(problem, lower=lower, upper=upper), start)
+            if core is not None:
+                is_done, work = core.search(gap, budget, context.clock)
+                context.other_work += work
+                context.clock.check()
+                return core.bound, core.best, is_done
         if k in self._mips and budget <= _MOST_BUDGET:
             solved = self._mips[k].solve(
                 problem.cost, lower, upper, context.clock, gap=gap, budget=budget, start=start
@@ -107,6 +122,17 @@ class Recourse:
         context.clock.check()
         return priced.bound, min(priced.points + known, key=problem.objective, default=None), True
 
+    def _core(self, k: int, problem: Problem, start: Floats) -> Core | None:
+        key, mip = (k, problem.upper.tobytes()), self._mips[k]
+        if key not in self._cores:
+            lp = mip.relax(problem.cost, problem.lower, problem.upper, self._context.clock)
+            if not lp.points:
+                return None
+            if len(self._cores) >= _KEPT_CORES:
+                del self._cores[next(iter(self._cores))]
+            self._cores[key] = Core(problem, start, lp.bound, mip.dearness())
+        return self._cores[key]
+
     def _span(self, k: int) -> slice:
         return slice(self.starts[k], self.starts[k + 1])
 
@@ -114,28 +140,26 @@ class Recourse:
         self, chosen: list[int], values: Floats, points: Floats, slopes: Floats, lifts: Floats
     ) -> None:
         from pyomo_dw.kernels import call
-        from pyomo_dw.pricing.pricers.general.mip.tree import run
         from pyomo_dw.search.benders.slope_kernels import read_slopes
 
-        clock, states = self._context.clock, [self._mips[k].state for k in chosen]
+        clock, mips = self._context.clock, [self._mips[k] for k in chosen]
         clock.check()
-        for state in states:
-            state.tree.counts["cutoff"] = math.inf
-        starts, results = self.starts[chosen], np.empty((len(chosen), 4))
-        jobs = np.column_stack([[state.address for state in states], starts, starts])
-        data = self._cost, self._lower, self._upper
-        call(clock, run, states[0], jobs, *data, RELAX, 0.0, 0, results, points)
-        values[chosen] = np.where(results[:, 1] > 0, results[:, 0], np.nan)
-        spans = np.column_stack([self._first_copy[chosen], np.diff(self._first_copy)[chosen]])
-        solved = np.isfinite(values[chosen])
-        lifting = self._own_row, slopes, lifts, self._moves
-        call(clock, read_slopes, states[0], jobs[solved], spans[solved], *lifting)
-        self._context.other_work += _PYTHON + STEP * results[:, 3].sum()
+        starts, data = self.starts[chosen], (self._cost, self._lower, self._upper)
+        bounds, is_done, work, x = solve_all(mips, starts[:, None], *data, 0.0, clock, relaxed=True)
+        values[chosen] = np.where(is_done, bounds, np.nan)
+        points += x
+        copies = self._first_copy[chosen], np.diff(self._first_copy)[chosen]
+        jobs = np.column_stack([[mip.search.address for mip in mips], starts, *copies])
+        lifting = self._own_row, self._gate, self._size, slopes, lifts, self._moves
+        call(clock, read_slopes, mips[0].search, jobs[np.isfinite(values[chosen])], *lifting)
+        self._context.other_work += _PYTHON + work.sum()
 
     def _relax_by_highs(self, k: int) -> tuple[float, Floats | float, Floats | float]:
         context, lp, n = self._context, self._lp(k), len(self._scenarios[k].linked)
-        span = self._span(k)
-        lp.set_bounds(np.arange(n), self._lower[span][:n], self._upper[span][:n])
+        span, gate = self._span(k), self._scenarios[k].gate
+        gated = np.flatnonzero(gate >= 0)
+        moved = np.append(np.arange(n), gated)
+        lp.set_bounds(moved, self._lower[span][moved], self._upper[span][moved])
         outcome = context.run(lp)
         if outcome is Outcome.INFEASIBLE and not lp.is_certified():
             outcome = lp.rerun(context.clock)
@@ -145,7 +169,13 @@ class Recourse:
             context.clock.check()
             raise Abandoned
         solution = lp.api.getSolution()
-        return lp.objective(), np.array(solution.col_dual[:n]), np.array(solution.col_value)
+        reduced = np.array(solution.col_dual)
+        gains = np.minimum(reduced[gated], 0.0) * self._size[span][gated]
+        return (
+            lp.objective(),
+            reduced[:n] + np.bincount(gate[gated], gains, n),
+            np.array(solution.col_value),
+        )
 
     def _new_lp(self, k: int) -> Solver:
         problem = self._scenarios[k].problem
@@ -153,7 +183,7 @@ class Recourse:
 
 
 def _own_rows(scenario: Scenario, is_binary: Bools) -> Ints:
-    """Per copy of a binary: its longest row, if that meets no other copy and no other such row."""
+    """Per copy of a binary: its longest row, if that meets no other copy, gate or such row."""
     matrix, n = scenario.problem.matrix, len(scenario.linked)
     lengths, cols = np.diff(matrix.indptr), matrix.indices
     rows = np.repeat(np.arange(len(lengths)), lengths)
@@ -161,18 +191,24 @@ def _own_rows(scenario: Scenario, is_binary: Bools) -> Ints:
     rank = np.where(is_single, lengths * len(lengths) + np.arange(len(lengths)), -1)
     claim = np.full(matrix.shape[1], -1)
     np.maximum.at(claim, cols, rank[rows])
-    is_whole = np.bincount(rows, claim[cols] != rank[rows], len(lengths)) == 0
+    gate, copy = scenario.gate[cols], np.bincount(rows, cols * (cols < n), len(lengths))[rows]
+    is_foreign = (claim[cols] != rank[rows]) | ((gate >= 0) & (gate != copy))
+    is_whole = np.bincount(rows, is_foreign, len(lengths)) == 0
     row = claim[:n] % len(lengths)
     return np.where((claim[:n] >= 0) & is_whole[row] & is_binary[scenario.linked], row, -1)
 
 
 def _elastic(scenario: Scenario) -> Scenario:
-    problem = scenario.problem
-    size = abs(problem.matrix[:, : len(scenario.linked)]).max(axis=1).toarray().ravel()
-    short, over = (
-        np.flatnonzero((size > 0) & np.isfinite(side))
-        for side in (problem.row_lower, problem.row_upper)
+    """With priced slack in the rows that doing nothing may break, at some first stage."""
+    problem, entries = scenario.problem, Entries(scenario.problem.matrix)
+    is_copy, idle = (
+        np.arange(problem.n_cols) < len(scenario.linked),
+        np.clip(0.0, problem.lower, problem.upper),
     )
+    lower, upper = np.where(is_copy, (problem.lower, problem.upper), idle)
+    short = np.flatnonzero(entries.sum(entries.highest(upper, lower)) < problem.row_lower)
+    over = np.flatnonzero(entries.sum(entries.highest(lower, upper)) > problem.row_upper)
+    size = entries.max(entries.size)
     count = len(short) + len(over)
     entries = np.append(size[short], -size[over]), (np.append(short, over), np.arange(count))
     elastic = Problem(
@@ -184,4 +220,4 @@ def _elastic(scenario: Scenario) -> Scenario:
         np.append(problem.upper, np.full(count, np.inf)),
         np.zeros(problem.n_cols + count, dtype=bool),
     )
-    return replace(scenario, problem=elastic)
+    return replace(scenario, problem=elastic, gate=np.append(scenario.gate, np.full(count, -1)))

@@ -11,6 +11,7 @@ from pyomo_dw.model.problem import Floats
 from pyomo_dw.search.benders.cuts import Cuts
 from pyomo_dw.search.benders.master import Estimate
 from pyomo_dw.search.benders.stages import Stages, two_stages
+from pyomo_dw.search.benders.tender_tree import TenderTree
 from pyomo_dw.search.box_tree import Abandoned, Box, BoxTree
 from pyomo_dw.search.context import Context
 
@@ -22,19 +23,21 @@ _MOST_ROUNDS = 2_000  # in one box; more mean that tolerances keep undoing the c
 _PATIENCE = 30
 
 
-def benders(context: Context) -> Benders | None:
+def benders(context: Context) -> BoxTree | None:
     """The search for this split, if it is one into two stages."""
     progress = context.progress
     wanted = context.uses("benders") and context.uses("special_pricers")
     if not wanted or context.pricing.is_custom or progress.is_lp or progress.is_settled():
         return None
     stages = two_stages(progress.problem, context.split)
-    return None if stages is None else Benders(context, stages)
+    if stages is None:
+        return None
+    return TenderTree(context, stages) if stages.has_tenders else Benders(context, stages)
 
 
 class Benders(BoxTree):
     def __init__(self, context: Context, stages: Stages) -> None:
-        super().__init__(context, np.ones(stages.first.n_cols))
+        super().__init__(context, np.ones(stages.first.n_cols), not stages.has_integer_recourse)
         self._stages, self._integer = stages, stages.first.integer
         self._separating = 0.0  # work on cuts at fractional points below the root
 
@@ -86,7 +89,8 @@ class Benders(BoxTree):
                         continue
                 self._fix(box, estimate)
                 return self.split(box, fractional, estimate.x)
-            if box.bound > self.bound() and self.progress.x is not None:
+            is_dear = self._stages.has_integer_recourse and self.progress.x is not None
+            if is_dear and box.bound > self.bound():
                 return self.push(box)  # a better candidate may yet spare this one's evaluation
             if not cuts.check(x, estimate):
                 return self._close(box, x, estimate)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.pricers.general.mip.compiling import bundle_at, entry, routine
+from pyomo_dw.pricing.pricers.general.mip.compiling import bundle_at, entry, int64, routine
 from pyomo_dw.pricing.pricers.general.mip.state import Search
 
 _MOST_MOVES = 40  # in one knapsack; what is left then costs at least as much as the last move
@@ -19,46 +19,69 @@ _MOST_MOVES = 40  # in one knapsack; what is left then costs at least as much as
 def read_slopes(
     example: Search,
     jobs: Ints,
-    spans: Ints,
     own_row: Ints,
+    gate: Ints,
+    size: Floats,
     slopes: Floats,
     lifts: Floats,
     moves: Floats,
 ) -> None:
-    """Per copy: its reduced cost, and what its own row, if it has one, adds at zero and at one.
+    """Per copy: its slope, and what its own row, if it has one, adds at zero and at one.
 
-    A row of `spans` has a job's first copy and its number of them. `moves` is workspace.
+    A job is a row with the address of a `Search`, its first column, its first copy and its number
+    of copies. `gate` and `size` are per column, and `moves` is workspace.
     """
     for job in range(len(jobs)):
-        state = bundle_at(example, jobs[job, 0])
+        state, at, first = bundle_at(example, jobs[job, 0]), jobs[job, 1], jobs[job, 2]
         lp, scale = state.lp, state.model.scale
-        start, index, value = lp.columns
-        for j in range(spans[job, 1]):
-            copy, reduced, entry_in_row = spans[job, 0] + j, 0.0, 0.0
-            for k in range(start[j], start[j + 1]):
-                reduced -= lp.duals[index[k]] * value[k]
-                if index[k] == own_row[copy]:
-                    entry_in_row = value[k]
-            slopes[copy] = reduced / scale[j]
-            for side in range(2):
-                excess = entry_in_row * (side / scale[j] - lp.x[j])
-                lifts[copy, side] = _cost_to_cancel(state, own_row[copy], excess, moves)
+        for j in range(jobs[job, 3]):
+            slopes[first + j] = lp.reduced[j] / scale[j]
+            for side in range(2 if own_row[first + j] >= 0 else 0):
+                excess, count = _moves(
+                    state, own_row[first + j], j, side, gate[at:], size[at:], moves
+                )
+                lifts[first + j, side] = _cost_to_cancel(excess, moves, count)
+        for j in range(len(scale)):
+            if gate[at + j] >= 0 and lp.reduced[j] < 0.0:
+                slopes[first + gate[at + j]] += lp.reduced[j] / scale[j] * size[at + j]
 
 
 @routine
-def _cost_to_cancel(state: Search, row: int, excess: float, moves: Floats) -> float:
-    """A bound on what it costs, in reduced costs, to move a row's variables against an excess."""
-    if abs(excess) < 1e-9:
-        return 0.0
-    lp, (start, index, value), count = state.lp, state.model.rows, 0
-    for k in range(start[row], start[row + 1]):
-        j, rises = index[k], value[k] * excess < 0.0
-        room = lp.upper[j] - lp.x[j] if rises else lp.x[j] - lp.lower[j]
-        if room > 0.0 and lp.lower[j] < lp.upper[j]:
-            reduced = lp.reduced[j] if rises else -lp.reduced[j]
-            moves[count, 0] = max(reduced, 0.0) / abs(value[k])
-            moves[count, 1] = room * abs(value[k])
-            count += 1
+def _moves(
+    state: Search, row: int, copy: int, side: int, gate: Ints, size: Floats, moves: Floats
+) -> tuple[float, int]:
+    """With the copy at `side` and its gated variables following: the excess of the row.
+
+    Also lists the moves that work against it, each with its cost per unit and its units.
+    """
+    lp, scale, (start, index, value) = state.lp, state.model.scale, state.model.rows
+    excess, count = 0.0, 0
+    for is_listing in range(2):
+        for k in range(start[row], start[row + 1]):
+            j = int64(index[k])
+            x, lower, upper = lp.x[j], lp.lower[j], lp.upper[j]
+            if j == copy:
+                x = lower = upper = side / scale[j]
+            elif j < len(scale) and gate[j] >= 0:
+                upper = side * size[j] / scale[j]
+                x = upper if lp.reduced[j] < -lp.counts.dual_tolerance else min(x, upper)
+            if not is_listing:
+                excess += value[k] * (x - lp.x[j])
+                continue
+            rises = value[k] * excess < 0.0
+            room = upper - x if rises else x - lower
+            if room > 0.0 and lower < upper:
+                moves[count, 0] = max(lp.reduced[j] if rises else -lp.reduced[j], 0.0) / abs(
+                    value[k]
+                )
+                moves[count, 1] = room * abs(value[k])
+                count += 1
+    return excess, count
+
+
+@routine
+def _cost_to_cancel(excess: float, moves: Floats, count: int) -> float:
+    """A bound on what it costs, in reduced costs, to cancel the excess with these moves."""
     left, total, rate = max(abs(excess) - 1e-9, 0.0), 0.0, 0.0
     for _ in range(min(count, _MOST_MOVES)):
         cheapest = 0

@@ -5,16 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
+from pyomo_dw.presolve.entries import Entries
 from pyomo_dw.presolve.scaling import whole_bounds
 from pyomo_dw.pricing.pricers.packing.recognition import common_step
+from pyomo_dw.search.benders.gates import Gates, find_gates
+from pyomo_dw.search.benders.tenders import with_tenders
 from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
 
 _MOST_FIRST = 1_000  # first-stage variables; cuts are dense in them
 _SECOND_PER_FIRST = 2  # with fewer second-stage variables, little is projected out
+_MOST_TENDER_ROWS = 100  # of the first stage or a scenario, whose MIPs are solved in every box
+_LONE_ROWS = 5
 _DRAWN_IN = 2  # per linking variable: the blocks' own variables that linking rows may hold
 
 
@@ -25,6 +30,7 @@ class Scenario:
     problem: Problem
     linked: Ints  # per copy: its column of the first stage
     cols: Ints  # per other column: that of the whole problem
+    gate: Ints  # per column: the copy whose value its upper bound is multiplied by, or -1
     step: float  # its optimum at a whole first stage is a multiple of this; 0 if unknown
 
 
@@ -36,6 +42,7 @@ class Stages:
     scenarios: list[Scenario]
     linked: Ints  # the columns of `first` that some scenario sees
     has_integer_recourse: bool
+    has_tenders: bool  # whether the linked columns are new ones: see `tenders.py`
 
     def solution(self, x: Floats, points: list[Floats]) -> Floats:
         whole = x[self.place]
@@ -45,7 +52,7 @@ class Stages:
 
 
 def two_stages(problem: Problem, split: Split) -> Stages | None:
-    """None unless the first stage is small, and binary where it meets integer recourse."""
+    """None unless the first stage is small, and meets integer recourse in binaries or tenders."""
     ties = _ties(problem, split.linking_rows)
     if problem.nonlinear is not None or not (len(ties) or (split.col_block == SHARED).any()):
         return None
@@ -54,23 +61,53 @@ def two_stages(problem: Problem, split: Split) -> Stages | None:
     is_first = _first_stage(problem, row_block, np.unique(merged))
     if is_first is None:
         return None
-    is_second = ~is_first & (merged == np.arange(problem.n_cols))
-    pattern = abs(problem.matrix)
-    in_scenario = pattern @ is_second > 0
-    is_linked = is_first & (in_scenario @ pattern > 0)
+    is_kept, pattern = merged == np.arange(problem.n_cols), abs(problem.matrix)
     is_binary = problem.integer & (problem.lower >= 0) & (problem.upper <= 1)
-    has_integer_recourse = bool(problem.integer[is_second].any())
-    if has_integer_recourse and not (is_binary | (problem.lower == problem.upper))[is_linked].all():
-        return None
+    if problem.integer[~is_first].any() and not is_binary[is_first].all():
+        is_first |= _lone_pieces(problem, is_first)
+    in_scenario = pattern @ ~is_first > 0
+    is_linked = is_first & (in_scenario @ pattern > 0)
+    has_integer_recourse = bool(problem.integer[is_kept & ~is_first].any())
     if not is_linked.any() or np.isinf(problem.upper - problem.lower)[problem.integer].any():
         return None
-    rows = np.setdiff1d(np.flatnonzero(~in_scenario), ties)
+    rows = _distinct(problem, np.setdiff1d(np.flatnonzero(~in_scenario), ties))
+    row_block = np.where(in_scenario, row_block, MASTER)
+    is_settled = is_binary | (problem.lower == problem.upper)
+    if has_tenders := has_integer_recourse and not is_settled[is_linked].all():
+        extended, (m, n) = with_tenders(problem, is_first, in_scenario), problem.matrix.shape
+        if extended is None or len(rows) > _MOST_TENDER_ROWS:
+            return None
+        problem, is_linked = extended, np.arange(extended.n_cols) >= n
+        rows = np.append(rows, np.arange(m, problem.n_rows))
+        is_first = np.append(is_first, is_linked[n:])
+        row_block = _pieces(problem, is_first)
+    gates = find_gates(problem, is_first, row_block >= 0)
     first = replace(problem.restrict(rows, np.flatnonzero(is_first)), offset=problem.offset)
     place = np.where(is_first, np.cumsum(is_first) - 1, -1)
-    scenarios = _scenarios(problem, np.where(in_scenario, row_block, MASTER), place)
-    if len(scenarios) < 2:
+    scenarios = _scenarios(problem, row_block, place, gates)
+    if len(scenarios) < 2 or (
+        has_tenders and max(s.problem.n_rows for s in scenarios) > _MOST_TENDER_ROWS
+    ):
         return None
-    return Stages(first, rows, place[merged], scenarios, place[is_linked], has_integer_recourse)
+    kind = has_integer_recourse, has_tenders
+    return Stages(first, rows, place[merged], scenarios, place[is_linked], *kind)
+
+
+def _distinct(problem: Problem, rows: Ints) -> Ints:
+    """Tied scenarios each repeat the rows of the first stage."""
+    matrix, first = problem.matrix, dict[tuple[object, ...], int]()
+    for row in rows.tolist():
+        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        sides = problem.row_lower[row], problem.row_upper[row]
+        first.setdefault((matrix.indices[span].tobytes(), matrix.data[span].tobytes(), *sides), row)
+    return np.array(list(first.values()), dtype=int)
+
+
+def _pieces(problem: Problem, is_first: Bools) -> Ints:
+    """Per row: its part of the second stage, which may fall apart further than into scenarios."""
+    second = problem.matrix[:, np.flatnonzero(~is_first)]
+    labels = connected_components(block_array([[None, second], [second.T, None]]))[1]
+    return np.where(np.diff(second.indptr) > 0, labels[: problem.n_rows], MASTER)
 
 
 def _ties(problem: Problem, rows: Ints) -> Ints:
@@ -127,7 +164,22 @@ def _first_stage(problem: Problem, row_block: Ints, cols: Ints) -> Bools | None:
     return is_first if is_small else None
 
 
-def _scenarios(problem: Problem, row_block: Ints, place: Ints) -> list[Scenario]:
+def _lone_pieces(problem: Problem, is_first: Bools) -> Bools:
+    """The columns of small pieces that no scenario repeats, such as a capacity's fixed charge."""
+    piece, entries = _pieces(problem, is_first), Entries(problem.matrix)
+    rows, count = np.flatnonzero(piece >= 0), piece.max() + 1
+    members = csr_array((np.ones(len(rows)), (piece[rows], rows)), (count, problem.n_rows))
+    seen = (members @ abs(problem.matrix) > 0).astype(float)
+    marks = seen @ (is_first * np.random.default_rng(0).integers(1, 2**40, problem.n_cols))
+    _, kind, repeats = np.unique(marks, return_inverse=True, return_counts=True)
+    is_lone = (repeats[kind] == 1) & (np.bincount(piece[rows], minlength=count) <= _LONE_ROWS)
+    cols = entries.col[entries.spread((piece >= 0) & is_lone[piece])]
+    is_few = 2 * is_lone.sum() <= len(np.unique(piece[rows]))
+    return (np.bincount(cols, minlength=problem.n_cols) > 0) & is_few
+
+
+def _scenarios(problem: Problem, row_block: Ints, place: Ints, gates: Gates) -> list[Scenario]:
+    """A spare row names its columns, and is then left out."""
     order = np.argsort(row_block, kind="stable")[(row_block < 0).sum() :]
     edges = np.flatnonzero(np.diff(row_block[order], prepend=-1, append=-1))
     matrix, n = problem.matrix[order], problem.n_cols
@@ -137,20 +189,23 @@ def _scenarios(problem: Problem, row_block: Ints, place: Ints) -> list[Scenario]
         indptr, rows = matrix.indptr[begin : end + 1], order[begin:end]
         entries = slice(indptr[0], indptr[-1])
         used, local = np.unique(keys[matrix.indices[entries]], return_inverse=True)
-        cols, is_own = used % n, used >= 0
+        cols, is_own, is_kept = used % n, used >= 0, ~gates.is_spare[rows]
         own = csr_array((matrix.data[entries], local, indptr - indptr[0]), (len(rows), len(cols)))
+        if not is_kept.all() and is_kept.any():
+            own, rows = own[np.flatnonzero(is_kept)], rows[is_kept]
+        gate = np.where(gates.gate[cols] >= 0, np.searchsorted(used, gates.gate[cols] - n), -1)
         block = Problem(
             problem.cost[cols] * is_own,
             own.sorted_indices(),
             problem.row_lower[rows],
             problem.row_upper[rows],
             problem.lower[cols],
-            problem.upper[cols],
+            gates.upper[cols],
             problem.integer[cols] & is_own,
         )
         known = steps[cols[is_own]]
         step = None if np.isnan(known).any() else common_step(known)
-        scenarios.append(Scenario(block, place[cols[~is_own]], cols[is_own], step or 0.0))
+        scenarios.append(Scenario(block, place[cols[~is_own]], cols[is_own], gate, step or 0.0))
     return scenarios
 
 

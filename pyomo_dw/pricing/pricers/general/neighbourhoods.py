@@ -26,7 +26,10 @@ class Neighbourhoods:
         self._mip, self._integer = BlockMip(block), block.integer  # without cuts, for speed
         self._share, self._random = _FIRST_SHARE, np.random.default_rng(0)
 
-    def improve(self, request: Request, budget: float, clock: Clock) -> Priced:
+    def improve(
+        self, request: Request, budget: float, clock: Clock, enough: float = -np.inf
+    ) -> Priced:
+        """Search for `budget` work, or until a point costs no more than `enough`."""
         best, found = request.known[0], Priced()
         free = np.flatnonzero(self._integer & (request.lower < request.upper))
         odds = np.where(np.ptp([x[free] for x in request.known], axis=0) > 0, _FAVOUR, 1.0)
@@ -43,6 +46,6 @@ class Neighbourhoods:
             best = found.points[0] if found.points else best
             is_quick = solved.is_done and solved.work < budget / _TRIES
             self._share = min(self._share * (_STEP if is_quick else 1 / _STEP), 1.0)
-            if solved.is_done and not len(fixed):
+            if (solved.is_done and not len(fixed)) or request.cost @ best <= enough:
                 break
         return found

@@ -79,27 +79,34 @@ class BlockMip:
         """How many the latest search has solved."""
         return int(self._tree.counts["nodes"])
 
+    @property
+    def search(self) -> state.Search:
+        """For kernels that read the latest LP."""
+        return self._state
+
+    def implied_upper(self) -> Floats:
+        """After any solve: the columns' upper bounds, as the rows have tightened them."""
+        return self._model.limits[1, : len(self._scale)] * self._scale
+
     def join(self, joined: Bools) -> None:
         """Say for each position whether it may share weight with the next, from now on."""
         self._sets.joined[:] = joined
 
     def relax(self, cost: Floats, lower: Floats, upper: Floats, clock: Clock) -> Solved:
         """Solve the LP, without the sets. If it is done and feasible, its one point is optimal."""
-        self._tree.counts["cutoff"] = math.inf
         x, (bound, is_done, _, steps) = self._run(state.RELAX, cost, lower, upper, 0.0, 0, clock)
         points = [x] if is_done and bound < math.inf else []
         return Solved(bound, bool(is_done), _CALL + STEP * steps, points)
 
-    def slopes(self) -> Floats:
-        """After `relax`: per column, its reduced cost.
+    def dearness(self) -> Floats:
+        """After `relax`: per column, what a unit away from the given bound adds to its bound.
 
-        Where `relax` had a column fixed, its bound rises by at least that slope times the change
-        when the column is fixed at another value: a Benders cut.
+        That is the reduced cost, but zero where the column rests at a bound that the rows imply.
         """
-        (start, index, value), n = self._lp.columns, len(self._scale)
-        owner = np.repeat(np.arange(len(start) - 1), np.diff(start))
-        priced = np.bincount(owner, self._lp.duals[index] * value, n)[:n]
-        return (self._lp.cost[:n] - priced) / self._scale
+        n, limits, scale = len(self._scale), self._model.limits, self._scale
+        reduced, given = self._lp.reduced[:n], (self.problem.lower, self.problem.upper)
+        is_given = limits[:, :n] * scale == given
+        return np.where(np.where(reduced > 0, *is_given), reduced / scale, 0.0)
 
     def cut(
         self, cost: Floats, lower: Floats, upper: Floats, clock: Clock, target: float = math.inf
@@ -166,7 +173,10 @@ class BlockMip:
         if len(self._nodes.heap) > _KEPT_SLOTS:
             self._use(state.empty_nodes(self._tree, _KEPT_SLOTS))
         self._tree.counts["cutoff"] = self._start_from(start, cutoff)
-        return self._search(state.SOLVE, lower, upper, gap, budget, clock)
+        try:
+            return self._search(state.SOLVE, lower, upper, gap, budget, clock)
+        finally:
+            self._tree.counts["cutoff"] = math.inf  # it is for this search alone
 
     def resume(
         self,
@@ -245,16 +255,17 @@ def solve_all(
     upper: Floats,
     budget: float,
     clock: Clock,
+    relaxed: bool = False,
 ) -> tuple[Floats, Bools, Floats, Floats]:
-    """Solve many blocks in one call, each below its latest cutoff and for at most `budget` work.
+    """Solve many blocks, or their LPs, in one call and for at most `budget` work each.
 
     A row of `starts` says where a block's costs begin, and where its bounds do. Returns per block
     the bound, whether it is done and its work; and the optimal points, in the places of the bounds.
     """
     jobs = np.empty((len(mips), 3), dtype=np.int64)
     jobs[:, 0], jobs[:, 1:] = [mip._state.address for mip in mips], starts
-    steps = max(int(budget / STEP), 1)
-    results, x = _run(mips[0], jobs, cost, lower, upper, state.SOLVE, 0.0, steps, clock)
+    steps, task = max(int(budget / STEP), 1), state.RELAX if relaxed else state.SOLVE
+    results, x = _run(mips[0], jobs, cost, lower, upper, task, 0.0, steps, clock)
     return results[:, 0], results[:, 1] > 0, STEP * results[:, 3], x
 
 
