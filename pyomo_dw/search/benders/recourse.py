@@ -23,7 +23,7 @@ from pyomo_dw.search.context import Context
 
 _DENSE_ROWS = 250  # up to here the compiled simplex, whose inverse is dense, beats HiGHS
 _DENSE_BYTES = 5e8  # for the inverses of all scenarios
-_CORE_BUDGET = 2e-3  # work, from which a smaller MIP is worth setting up
+_CORE_BUDGET = 0.01  # work, from which a smaller MIP is worth setting up
 _KEPT_CORES = 100
 _MOST_BUDGET = 0.1  # work without a point, beyond which HiGHS takes over from the compiled tree
 _CHUNK = 50  # scenarios between two looks at the clock

@@ -21,6 +21,7 @@ _TAILING = 1e-4  # a round that raises the root's bound by a smaller share is id
 _MOST_ROUNDS = 2_000  # in one box; more mean that tolerances keep undoing the cuts
 # Passes over the scenarios' MIPs, per linking variable, that a root with priced copies would cost.
 _PATIENCE = 30
+_EVALUATION = 0.01  # work per scenario MIP: a quick search spares a rounded candidate its MIPs
 
 
 def benders(context: Context) -> BoxTree | None:
@@ -40,6 +41,8 @@ class Benders(BoxTree):
         super().__init__(context, np.ones(stages.first.n_cols), not stages.has_integer_recourse)
         self._stages, self._integer = stages, stages.first.integer
         self._separating = 0.0  # work on cuts at fractional points below the root
+        waiting = _EVALUATION * len(stages.scenarios) * stages.has_integer_recourse
+        self._rounding_due = context.work + waiting
 
     def has_stalled(self) -> bool:
         """Where the scenarios' LPs are weak, candidates are refuted one by one."""
@@ -66,7 +69,7 @@ class Benders(BoxTree):
                 continue
             if not cuts.separate(estimate.x, estimate):
                 break
-        if estimate is not None and context.uses("heuristics"):
+        if estimate is not None:
             self._round(estimate.x)
         return root
 
@@ -77,6 +80,7 @@ class Benders(BoxTree):
             self.observe(box)
             if estimate is None or box.bound >= self.progress.cutoff():
                 return self.drop(box.bound)
+            self._round(estimate.x)
             x = np.where(self._integer, np.round(estimate.x), estimate.x)
             fractional = np.flatnonzero(np.abs(x - estimate.x) > _WHOLE)
             if len(fractional):
@@ -89,8 +93,8 @@ class Benders(BoxTree):
                         continue
                 self._fix(box, estimate)
                 return self.split(box, fractional, estimate.x)
-            is_dear = self._stages.has_integer_recourse and self.progress.x is not None
-            if is_dear and box.bound > self.bound():
+            can_wait = self.progress.x is not None or self._rounding_due < math.inf
+            if self._stages.has_integer_recourse and can_wait and box.bound > self.bound():
                 return self.push(box)  # a better candidate may yet spare this one's evaluation
             if not cuts.check(x, estimate):
                 return self._close(box, x, estimate)
@@ -127,7 +131,11 @@ class Benders(BoxTree):
 
     def _round(self, x: Floats) -> None:
         """A first solution, by a dive that rounds up: that tends to keep scenarios feasible."""
-        first = self._stages.first
+        if self.context.work < self._rounding_due:
+            return
+        first, self._rounding_due = self._stages.first, math.inf
+        if self.progress.x is not None or not self.context.uses("heuristics"):
+            return
         box = Box(first.lower.copy(), first.upper.copy())
         for _ in range(2 * first.n_cols + 10):
             fractions = np.where(self._integer, (x + _WHOLE) % 1.0, 0.0)

@@ -41,6 +41,8 @@ class _Table:
 
 
 class RecoursePricer:
+    name = "table of recourse costs"
+
     def __init__(self, block: Block, cols: Ints, general: Pricer) -> None:
         self._block, self._cols, self._general = block.problem, cols, general
         self._is_first = np.isin(np.arange(block.problem.n_cols), cols)
