@@ -103,7 +103,8 @@ class Search:
     def __init__(self, labeller: Labeller, terms: Terms, cutoff: float, clock: Clock) -> None:
         self._labeller, self._terms, self._clock = labeller, terms, clock
         self._network = labeller.network
-        self._grid = _LAYERED if labeller.strains >= _STRAINS else _PLAIN
+        is_layered = labeller.strains >= _STRAINS and len(self._network.resources) > 1
+        self._grid = _LAYERED if is_layered else _PLAIN
         self._cutoff = self.best = cutoff
         self.bound, self.work = -math.inf, 0.0
         self._found: dict[bytes, tuple[float, Ints]] = {}
