@@ -89,13 +89,24 @@ def size(args: Any) -> None:
     )
 
 
+def _beside_another(args: Any) -> Measure:
+    """A single-thread solve while a second one runs: what the machine's two cores are worth."""
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        solves = [pool.submit(_cold, args, args.clusters, 1) for _ in range(2)]
+        return max(solve.result() for solve in solves)
+
+
 def threads(args: Any) -> None:
-    one, two = _medians(args, lambda: [_apart(_cold, args, args.clusters, n) for n in (1, 2)])
+    def compare() -> list[Measure]:
+        return [*(_apart(_cold, args, args.clusters, n) for n in (1, 2)), _beside_another(args)]
+
+    one, two, paired = _medians(args, compare)
     verdict = (
         f"Two threads: {one.seconds / two.seconds:.2f} times as fast, "
-        f"and {one.pricing / two.pricing:.2f} times in pricing alone."
+        f"and {one.pricing / two.pricing:.2f} times in pricing alone. "
+        f"Two independent solves price {2 * one.pricing / paired.pricing:.2f} times as fast."
     )
-    _show({"1 thread": one, "2 threads": two}, verdict)
+    _show({"1 thread": one, "2 threads": two, "1 thread, beside another": paired}, verdict)
 
 
 def resolve(args: Any) -> None:
