@@ -31,7 +31,6 @@ from pyomo_dw.report.summary import Report, build_report, why_highs_finished
 from pyomo_dw.resolve.memory import Memory
 from pyomo_dw.runtime import gc_frozen
 from pyomo_dw.search.methods.quadratic import solve_quadratic
-from pyomo_dw.search.preparation import reduction
 from pyomo_dw.search.result import Listener, Result, Status
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.structure.decomposition import Decomposition, from_split, split_of
@@ -127,7 +126,7 @@ class Pipeline:
                 names = lambda: compiled.row_names() + added, compiled.col_names
                 self._memory.bind(*names, is_detected and not added)
                 own = None if is_detected else self._split_for(problem, None, clock)
-                reduced = reduction(problem, settings, own)
+                reduced = self._memory.reduction(problem, settings, own)
                 # Detection presolves for itself where this solve's reduction is not the usual one.
                 is_usual = not added and settings.pricers is None
                 split = partial(self._split_for, problem, reduced if is_usual else None)

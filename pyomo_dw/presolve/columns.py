@@ -45,16 +45,18 @@ def remove_fixed(reduced: Reduced) -> Reduced:
         return reduced
     values = np.where(fixed, problem.lower, 0.0)
     step = _Constants(np.flatnonzero(fixed), values[fixed])
-    return reduced.without(None, fixed, _shifted(problem, values), step)
+    changed, moved = _shifted(problem, values)
+    return reduced.without(None, fixed, changed, step, moved)
 
 
-def _shifted(problem: Problem, values: Floats) -> Problem:
-    """The problem with these values' terms moved to the sides, and to the objective's constant."""
+def _shifted(problem: Problem, values: Floats) -> tuple[Problem, Ints]:
+    """The problem with these values' terms moved to the sides and the offset, and those rows."""
     activity, noise = problem.matrix @ values, 0.01 * NOISE * (abs(problem.matrix) @ np.abs(values))
     lower, upper = (side - activity for side in (problem.row_lower, problem.row_upper))
     for side in (lower, upper):
         side[np.abs(side) <= noise] = 0.0
-    return replace(problem, row_lower=lower, row_upper=upper, offset=problem.objective(values))
+    shifted = replace(problem, row_lower=lower, row_upper=upper, offset=problem.objective(values))
+    return shifted, np.flatnonzero(noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,20 +93,21 @@ def substitute(reduced: Reduced) -> Reduced:
     terms = own.with_values(snapped(-own.a / own.spread(pivots)) * ~removed[own.col])
     terms.eliminate_zeros()
     step = _Definitions(problem, rows, cols, pivots, snapped(sides / pivots), terms)
-    changed = _written_out(problem, step)
+    values = np.zeros(problem.n_cols)
+    values[cols] = step.constants
+    changed, moved = _shifted(problem, values)
+    changed = _written_out(changed, step)
 
     ends = snapped(sides - pivots * np.array([problem.lower[cols], problem.upper[cols]]))
     lower, upper = ends.min(axis=0), ends.max(axis=0)
     least, most = activity_range(problem, Entries(own.with_values(own.a * ~removed[own.col])))
     changed.row_lower[rows] = np.where((least >= lower) & (lower < upper), -np.inf, lower)
     changed.row_upper[rows] = np.where((most <= upper) & (lower < upper), np.inf, upper)
-    return reduced.without(None, removed, changed, step)
+    return reduced.without(None, removed, changed, step, np.append(rows, moved))
 
 
 def _written_out(problem: Problem, step: _Definitions) -> Problem:
     """The problem with the terms added wherever a defined variable is used."""
-    values = np.zeros(problem.n_cols)
-    values[step.cols] = step.constants
     cost = _without_residue(problem.cost, problem.cost[step.cols] @ step.terms)
     uses = Entries(problem.matrix[:, step.cols])
     is_use = uses.row != step.rows[uses.col]
@@ -114,7 +117,7 @@ def _written_out(problem: Problem, step: _Definitions) -> Problem:
         summed = csr_array(matrix + added)
         matrix = csr_array(summed * (abs(summed) > NOISE * abs(added)))
         matrix.sort_indices()
-    return replace(_shifted(problem, values), cost=cost, matrix=matrix)
+    return replace(problem, cost=cost, matrix=matrix)
 
 
 def _without_residue(values: Floats, added: Floats) -> Floats:
@@ -175,8 +178,7 @@ class _Candidates:
     def chosen(self) -> tuple[Ints, Ints, Floats, Floats]:
         """Rows, their columns, pivots and sides. No such row holds another's column."""
         is_slack = self.is_slack & (self._per_row(self.is_slack) == 1)
-        if is_slack.any():
-            is_slack &= ~self._ends_a_chain()
+        is_slack &= ~self._ends_a_chain(self.is_slack)
         ok = self._keeps_integrality(is_slack | self._is_total())
         # An explicit slack comes first. Any other choice between two would be arbitrary.
         ok &= self.is_slack | (self._per_row(ok & self.is_slack) == 0)
@@ -203,7 +205,8 @@ class _Candidates:
         has_floor = ends.min(axis=0) >= problem.lower[col]
         has_ceiling = ends.max(axis=0) <= problem.upper[col]
         is_free = (has_floor | ~self._sinks) & (has_ceiling | ~self._floats)
-        return wanted & is_free & (has_floor | (uses == 0))
+        wanted &= is_free & (has_floor | (uses == 0))
+        return wanted & ~self._ends_a_chain(wanted & (uses == 0))
 
     def _rest(self, sign: float) -> Floats:
         """The most that the row's other terms can be, or with `sign` -1 the least."""
@@ -226,15 +229,17 @@ class _Candidates:
         is_link &= pairs.max(pairs.size) > pairs.min(pairs.size)  # not an SOS weight's
         return self._per_column(pairs.col, pairs.spread(is_link)) > 0
 
-    def _ends_a_chain(self) -> Bools:
-        """Whether the row is the last of a chain of balances, and its slack the closing stock."""
+    def _ends_a_chain(self, single: Bools) -> Bools:
+        """Of these variables in a single row: whether it closes a chain of stock balances."""
+        if not single.any():
+            return single
         entries, own = self._entries, self._own
         is_balance = self._is_equality & (entries.max(entries.size) == entries.min(entries.size))
         is_inner = is_balance.copy()
-        is_inner[self.row[self.is_slack]] = False
+        is_inner[self.row[single]] = False
         inner = self._per_column(entries.col, entries.spread(is_inner))
         is_stock = (self._uses == 2) & (inner == 1) & ~self._binary
-        return is_balance[self.row] & (own.sum(is_stock[own.col])[self._place] == 1)
+        return single & is_balance[self.row] & (own.sum(is_stock[own.col])[self._place] == 1)
 
     def _keeps_integrality(self, wanted: Bools) -> Bools:
         """Of the wanted ones: whether it is continuous, or whole wherever the others are."""

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pyomo_dw.model.problem import Bools, Floats, Problem
+from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.presolve.entries import Entries
 
 
@@ -27,11 +27,26 @@ class Reduced:
     problem: Problem
     kept_rows: Bools
     kept_cols: Bools
+    open_rows: Bools  # kept with the user's own sides, on whose values no reduction rests
     steps: tuple[Step, ...] = ()
 
     @classmethod
     def untouched(cls, problem: Problem) -> Reduced:
-        return cls(problem, problem, np.ones(problem.n_rows, bool), np.ones(problem.n_cols, bool))
+        rows, cols = np.ones(problem.n_rows, dtype=bool), np.ones(problem.n_cols, dtype=bool)
+        return cls(problem, problem, rows, cols, rows)
+
+    def with_sides_of(self, problem: Problem) -> Reduced | None:
+        """The same reductions of a problem that differs only in the sides of open rows, or None."""
+        old, moved = self.original, problem.moved_rows(self.original)
+        if moved is None or not self.open_rows[moved].all() or self.problem is old:
+            return None
+        ours, theirs = ((p.cost, p.offset, _senses(p)) for p in (problem, old))
+        if not all(map(np.array_equal, ours, theirs)):
+            return None
+        lower = np.where(self.open_rows, problem.row_lower, self.problem.row_lower)
+        upper = np.where(self.open_rows, problem.row_upper, self.problem.row_upper)
+        reduced = replace(self.problem, row_lower=lower, row_upper=upper)
+        return replace(self, original=problem, problem=reduced)
 
     def without(
         self,
@@ -39,8 +54,12 @@ class Reduced:
         cols: Bools | None = None,
         changed: Problem | None = None,
         step: Step | None = None,
+        closes: Ints | None = None,
     ) -> Reduced:
-        """After a step that has `changed` the problem and needs these rows or columns no more."""
+        """After a step that has `changed` the problem and needs these rows or columns no more.
+
+        It `closes` the rows whose sides it has moved or drawn conclusions from.
+        """
         problem = changed or self.problem
         rows = np.zeros(problem.n_rows, dtype=bool) if rows is None else rows
         cols = np.zeros(problem.n_cols, dtype=bool) if cols is None else cols
@@ -57,9 +76,9 @@ class Reduced:
             row_upper=np.where(rows, np.inf, problem.row_upper),
         )
         steps = self.steps if step is None else (*self.steps, step)
-        return Reduced(
-            self.original, problem, self.kept_rows & ~rows, self.kept_cols & ~cols, steps
-        )
+        kept, open_rows = (self.kept_rows & ~rows, self.kept_cols & ~cols), self.open_rows & ~rows
+        open_rows[[] if closes is None else closes] = False
+        return Reduced(self.original, problem, *kept, open_rows, steps)
 
     def compact(self) -> Problem:
         """The kept rows and columns alone."""
@@ -67,3 +86,8 @@ class Reduced:
             return self.problem
         kept = np.flatnonzero(self.kept_rows), np.flatnonzero(self.kept_cols)
         return replace(self.problem.restrict(*kept), offset=self.problem.offset)
+
+
+def _senses(problem: Problem) -> Bools:
+    lower, upper = problem.row_lower, problem.row_upper
+    return np.array([np.isinf(lower), np.isinf(upper), lower == upper])

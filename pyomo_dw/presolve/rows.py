@@ -119,7 +119,8 @@ def drop_duplicates(reduced: Reduced, free: Bools) -> Reduced:
     lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
     lower[rows], upper[rows] = np.where(first > 0, kept, kept[::-1])
     dropped = np.isinf(lower) & np.isinf(upper) & reduced.kept_rows
-    return reduced.without(dropped, None, replace(problem, row_lower=lower, row_upper=upper))
+    changed = replace(problem, row_lower=lower, row_upper=upper)
+    return reduced.without(dropped, None, changed, closes=rows)
 
 
 def _parallel_rows(problem: Problem, free: Bools) -> tuple[Ints, Ints]:

@@ -20,12 +20,14 @@ from scipy.sparse import csr_array
 from pyomo_dw.errors import InputError
 from pyomo_dw.master.dual_bound import Certificate, MasterRows
 from pyomo_dw.model.problem import Floats, Ints, Problem
+from pyomo_dw.presolve.reduced import Reduced
 from pyomo_dw.resolve import state as states
 from pyomo_dw.resolve.pricers import KeptPricers
 from pyomo_dw.resolve.state import Names, State
 from pyomo_dw.search.context import Context
-from pyomo_dw.search.preparation import presolved_split
+from pyomo_dw.search.preparation import reduction
 from pyomo_dw.search.progress import Progress
+from pyomo_dw.search.settings import Settings
 from pyomo_dw.search.starts import add_checked
 from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
 
@@ -39,6 +41,7 @@ class Memory:
     def __init__(self) -> None:
         self.checkpoint: str | os.PathLike | None = None  # kept up to date during a solve
         self.pricers = KeptPricers()
+        self._reduced: Reduced | None = None
         self._state: State | None = None
         self._state_names = self._names = lambda: Names([], [])
         self._reuse_split, self._from_file = True, False
@@ -67,6 +70,14 @@ class Memory:
         return memory
 
     # Before a solve
+
+    def reduction(self, problem: Problem, settings: Settings, given: Split | None) -> Reduced:
+        """As `preparation.reduction`. The last one serves if only sides moved that it left open."""
+        last, self._reduced = self._reduced, None
+        if given is not None or settings.pricers is not None or "presolve" in settings.disable:
+            return reduction(problem, settings, given)
+        self._reduced = (last and last.with_sides_of(problem)) or reduction(problem, settings)
+        return self._reduced
 
     def recall(self, problem: Problem) -> Recollection | None:
         state = self._state
@@ -165,12 +176,12 @@ class Recollection:
         pairs = state.row_block[self._rows[known]], context.progress.split.row_block[known]
         successor = {old: new for old, new in zip(*pairs, strict=True) if old >= 0 and new >= 0}
         presolved = context.progress.presolved
-        blocks = presolved_split(presolved, context.progress.split).blocks
+        blocks = {block: k for k, block in enumerate(_users_blocks(context).tolist())}
         resting = np.clip(0.0, presolved.problem.lower, presolved.problem.upper)
         columns, points = state.columns, []
         for old, new in successor.items():
             context.clock.check()
-            if blocks[new] < 0:
+            if new not in blocks:
                 continue
             group, cols = form.places[blocks[new]]
             mine, there = columns[state.column_block == old], self._cols[presolved.cols[cols]]
@@ -216,9 +227,7 @@ def _best_columns(context: Context, centre: Certificate) -> tuple[Ints, csr_arra
     most = 300 + _COLUMNS_PER_ROW * (len(centre.prices) + len(least))
     ids = ids[np.argsort(values - least[pool.group[ids]], kind="stable")[:most]]
     columns, blocks = pool.columns(ids), np.array([block.index for block in form.blocks])
-    presolved, split = context.progress.presolved, context.progress.split
-    assert split is not None
-    users_blocks = np.flatnonzero(presolved_split(presolved, split).blocks >= 0)[blocks]
+    presolved, users_blocks = context.progress.presolved, _users_blocks(context)[blocks]
     cols = form.source[form.original][columns.indices]
     arrays = columns.data * presolved.scaling.cols[cols], presolved.cols[cols], columns.indptr
     shape = len(ids), presolved.original.n_cols
@@ -246,6 +255,13 @@ def _pricing_rounds(context: Context, centre: Certificate) -> tuple[Ints, Floats
         np.array(list(proved.values()), dtype=float),
     )
     return _users_rows(context), prices * _price_units(context), keys, bounds
+
+
+def _users_blocks(context: Context) -> Ints:
+    """Per block that presolve has left: its number in the user's split."""
+    assert context.progress.split is not None
+    users = context.progress.split.row_block[context.progress.presolved.rows]
+    return np.unique(users[context.split.row_block >= 0])
 
 
 def _users_rows(context: Context) -> Ints:

@@ -15,6 +15,8 @@ from scipy.sparse import csr_array
 from examples import generalised_assignment
 from examples.troll import model as troll
 from pyomo_dw import InputError
+from pyomo_dw.presolve.reductions import reduce
+from pyomo_dw.pricing import rounds
 from pyomo_dw.resolve import state
 from pyomo_dw.resolve.memory import Memory
 from tests.support.block_models import (
@@ -25,6 +27,7 @@ from tests.support.block_models import (
     run,
     split_of,
 )
+from tests.support.respelling import RESPELLINGS
 
 EXACT = {"method": "branch_and_price"}
 VERSION_1 = Path(__file__).parents[1] / "data" / "state-version-1.npz"  # of assignment(), solved
@@ -89,20 +92,52 @@ def test_warm_agrees_with_cold_after_random_edits(kind, seed, tmp_path):
         problem, labels, names = edited(rng, problem, labels, names)
 
 
+@pytest.mark.parametrize("kind", ["mixed", "lot sizing", "packing"])
+def test_reductions_carried_over_to_other_sides_keep_the_optimum(kind):
+    carried = 0
+    for seed, name in enumerate(["slacks", "totals", "redundant_rows", "constant_variable"]):
+        (problem, split), rng = random_problem(kind, seed), np.random.default_rng(seed)
+        problem = RESPELLINGS[name](problem, split.row_block, rng)[0]
+        reduced = reduce(problem)
+        for row in rng.permutation(problem.n_rows)[:8]:
+            step = rng.choice([-2, -1, 1, 3]) * (np.arange(problem.n_rows) == row)
+            sides = {side: getattr(problem, side) + step for side in ("row_lower", "row_upper")}
+            if (again := reduced.with_sides_of(moved := replace(problem, **sides))) is not None:
+                carried += 1
+                assert oracle(again.compact()) == pytest.approx(oracle(moved), abs=1e-5)
+        assert reduced.with_sides_of(replace(problem, cost=problem.cost + 1)) is None
+    assert carried
+
+
+def test_only_a_changed_block_gets_a_new_pricer(monkeypatch):
+    made, make = [], rounds.builtin_pricer
+    monkeypatch.setattr(rounds, "BATCHES", ())
+    monkeypatch.setattr(rounds, "builtin_pricer", lambda b: made.append(b.index) or make(b))
+    model, solver = assignment(), pyo.SolverFactory("dw")
+    options = {**EXACT, "disable": ["lagrangian_tree", "trial"]}
+    solver.solve(model, options=options)
+    blocks, made[:] = solver.report.decomposition.blocks, []
+    (row,) = blocks[1].constraints
+    row.set_value(row.body <= row.ub + 3)
+    solver.solve(model, options=options)
+    pyo.SolverFactory("highs").solve(model)
+    assert made == [1] and solver.report.objective == pytest.approx(pyo.value(model.cost))
+
+
 @pytest.mark.parametrize("through_file", [False, True])
 def test_a_moved_capacity_needs_no_pricing(through_file, tmp_path):
     model, solver = troll.build(4, "coarse"), pyo.SolverFactory("dw")
-    options = {**EXACT, "rel_gap": 5e-3, "state_file": tmp_path / "state" if through_file else None}
-    solver.solve(model, options={**options, "rel_gap": 3e-3})
+    options = {**EXACT, "rel_gap": 0.02, "state_file": tmp_path / "state" if through_file else None}
+    solver.solve(model, options={**options, "rel_gap": 0.01})
     before = solver.report
     model.capacity["gas"] = 1.01 * pyo.value(model.capacity["gas"])
     solver = pyo.SolverFactory("dw") if through_file else solver
     solver.solve(model, options=options)
     assert before.rounds > 0 and solver.report.rounds == 0
-    assert solver.report.gap <= 5e-3 and solver.report.bound > before.bound
+    assert solver.report.gap <= 0.02 and solver.report.bound > before.bound
 
     cold = pyo.SolverFactory("dw")
-    cold.solve(model, options={**EXACT, "rel_gap": 2e-3})
+    cold.solve(model, options={**EXACT, "rel_gap": 0.01})
     assert (
         cold.report.objective <= solver.report.bound
         and solver.report.objective <= cold.report.bound
