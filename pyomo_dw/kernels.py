@@ -37,6 +37,13 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that allocates nothing. Without reference counts it compiles and runs sooner."""
+    compiled = kernel(function)
+    compiled.targetoptions["_nrt"] = False
+    return compiled
+
+
 def call(clock: Clock, compiled: Any, *arguments: Any) -> Any:
     """Run a kernel. Waiting for its first compilation raises `Stopped` when time runs out."""
     if not compiled.overloads:
