@@ -16,9 +16,9 @@ from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Problem
+from pyomo_dw.pricing.pricers.registry import builtin_pricer
 from pyomo_dw.pricing.protocol import Block, Request
 from pyomo_dw.pricing.remote import Cluster
-from pyomo_dw.pricing.rounds import builtin_pricer
 
 ROWS, COLUMNS = 5, 50
 

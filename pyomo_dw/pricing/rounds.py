@@ -14,16 +14,13 @@ from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Bools, Floats, Ints
-from pyomo_dw.pricing.batch import Batch, BatchEnumerator, BatchFixer, sparse_rows
-from pyomo_dw.pricing.pricers.general.milp import HighsPricer
-from pyomo_dw.pricing.pricers.registry import BATCHES, builtin_pricer
-from pyomo_dw.pricing.pricers.routes.recognition import is_plain_route
+from pyomo_dw.pricing.batch import BatchEnumerator, BatchFixer, sparse_rows
+from pyomo_dw.pricing.choice import Choice, Inherit
 from pyomo_dw.pricing.protocol import (
     Block,
     Enumerator,
     Fixer,
     Priced,
-    Pricer,
     PricerFactory,
     Request,
     SubsetRow,
@@ -37,7 +34,6 @@ _EFFORT_GROWTH = 1.5  # per capped round
 _FIXING_ROUNDS = 3.0  # what conditional optima cost, in pricing rounds
 
 Known = Callable[[int], Sequence[Floats]]  # a part's cheapest known points
-Inherit = Callable[[list[Block]], dict[int, Pricer]]  # by group: pricers from an earlier solve
 
 
 class Costs(NamedTuple):
@@ -55,7 +51,7 @@ class Round:
     is_ray: Bools
 
 
-class Pricing:
+class Pricing(Choice):
     """The pricers of all groups. Close it to end its threads."""
 
     def __init__(
@@ -68,78 +64,23 @@ class Pricing:
         factory: PricerFactory | None,
         inherit: Inherit | None = None,
     ) -> None:
-        self._blocks, self._clock, self._factory = blocks, clock, factory
+        super().__init__(blocks, root.layout, clock, special, factory, inherit)
         self._threads = Pool(threads - 1, "dw-pricing") if threads > 1 else None
         self._most_threads = self.active_threads = threads  # another thread may change the latter
         self.is_parallel = False  # whether the last exact round could use more than one thread
         self.is_batched = False  # whether batches settled all of the last round
         self._relaxed = False
-        self._special, self._pricers = special, dict[int, Pricer]()
-        self._batches: list[Batch] = []
-        self._batch_of = np.full(len(blocks), -1)
-        # Routes are spared the other recognisers, some of which take long to say no.
-        is_batched = special and factory is None and not all(map(is_plain_route, blocks))
-        if inherit is not None and special and factory is None:
-            self._pricers = inherit(blocks)
-        is_new = ~np.isin(np.arange(len(blocks)), list(self._pricers))
-        for make in BATCHES if is_batched else ():
-            wanted = np.flatnonzero(is_new & (self._batch_of < 0))
-            if len(wanted) and (batch := make(blocks, root.layout, clock, wanted)).covers.any():
-                self._batch_of[batch.covers] = len(self._batches)
-                self._batches.append(batch)
         self._exact_work = np.zeros(len(blocks))  # per group: of its last exact call
         self.seconds = np.zeros(len(blocks))
-        self.work = self.wall_seconds = 0.0
+        self.work = 0.0
         self.round_work = 0.0  # a running mean over the exact rounds, as if they priced every part
-        self.is_custom = factory is not None
         # Early prices are not worth a proof, so calls are capped, and the cap rises as it bites.
         self.effort = max(_FIRST_ROUND_WORK / len(blocks), _LEAST_EFFORT)
         self.was_capped = False  # whether a call of the last exact round used up its effort
-        self.has_only_batches = bool(self._batch_of.min() >= 0)
-        # Whether each block's LP relaxation is its hull, so that the LP's bound is the root's.
-        self.is_integral = self.has_only_batches and all(
-            getattr(batch, "is_integral", False) for batch in self._batches
-        )
-
-    @property
-    def batches(self) -> Sequence[Batch]:
-        return self._batches
-
-    @property
-    def uses_dominance(self) -> bool:
-        """Whether some bound rests on the linking rows, and not on its block alone."""
-        pricers = (*self._batches, *self._pricers.values())
-        return any(getattr(pricer, "uses_dominance", False) for pricer in pricers)
-
-    def lasting(self) -> list[tuple[Block, Pricer]]:
-        """The pricers that another solve may inherit for the same blocks."""
-        if self.is_custom or self.uses_dominance or not self._special:
-            return []
-        return [(self._blocks[g], own) for g, own in self._pricers.items() if self._batch_of[g] < 0]
 
     def close(self) -> None:
         if self._threads is not None:
             self._threads.shutdown(cancel_futures=True)
-
-    def names(self) -> list[str]:
-        """Per group: what prices it; empty where time ran out before that was known."""
-        unknown = self.is_custom or self._clock.expired()
-        return [
-            ""
-            if unknown and k < 0 and group not in self._pricers
-            else _name(self._batches[k] if k >= 0 else self._pricer(group))
-            for group, k in enumerate(self._batch_of.tolist())
-        ]
-
-    def _pricer(self, group: int) -> Pricer:
-        if group not in self._pricers:
-            block = self._blocks[group]
-            if self._factory is not None:
-                self._pricers[group] = self._factory(block, builtin_pricer)
-            else:
-                made = builtin_pricer(block) if self._special else HighsPricer(block.problem)
-                self._pricers[group] = made
-        return self._pricers[group]
 
     @contextmanager
     def relaxed(self) -> Iterator[None]:
@@ -181,13 +122,6 @@ class Pricing:
         self.effort *= _EFFORT_GROWTH**3 if self.was_capped else 1.0
         return self.was_capped
 
-    def carries_subset_rows(self) -> bool:
-        """Whether every group's own pricer does."""
-        return not self.is_custom and all(
-            getattr(self._pricer(group), "carries_subset_rows", False)
-            for group in range(len(self._blocks))
-        )
-
     def conditional_optima(
         self, costs: Costs, region: Region, known: Known, room: float
     ) -> Iterator[tuple[Ints, Floats, Floats]]:
@@ -197,7 +131,7 @@ class Pricing:
         subset rows, which only weakens its bounds.
         """
         layout, before = region.layout, self.work
-        for batch in self._batches:
+        for batch in self.batches:
             if isinstance(batch, BatchFixer):
                 yield from batch.conditional_optima(costs.linear, region, self._clock)
                 self.work = before + _FIXING_ROUNDS * self.round_work
@@ -222,7 +156,7 @@ class Pricing:
         """
         layout, pieces = region.layout, []
         kind = self._batch_of[layout.group]
-        able = np.array([isinstance(batch, BatchEnumerator) for batch in self._batches] + [False])
+        able = np.array([isinstance(batch, BatchEnumerator) for batch in self.batches] + [False])
         alone = ~able[kind] | (self._open_batches(costs, region)[layout.group] < 0)
         for part in np.flatnonzero(alone).tolist():
             pricer = self._pricer(int(layout.group[part]))
@@ -239,7 +173,7 @@ class Pricing:
             elif not able[kind[part]]:
                 return None
         for k in np.unique(kind[kind >= 0]).tolist():
-            batch, parts = cast(BatchEnumerator, self._batches[k]), np.flatnonzero(kind == k)
+            batch, parts = cast(BatchEnumerator, self.batches[k]), np.flatnonzero(kind == k)
             found = batch.points_within(
                 costs.linear, region, parts, limits[parts], most, self._clock
             )
@@ -253,7 +187,7 @@ class Pricing:
         """Per group: its batch, or -1 if it has none or the request is beyond batches."""
         batch_of = self._batch_of.copy()
         for group in (*region.together, *region.apart):
-            if batch_of[group] < 0 or not hasattr(self._batches[batch_of[group]], "takes_pairs"):
+            if batch_of[group] < 0 or not hasattr(self.batches[batch_of[group]], "takes_pairs"):
                 batch_of[group] = -1
         for row in costs.subset_rows:
             batch_of[np.bincount(region.layout.part[row.cols], minlength=len(batch_of)) > 1] = -1
@@ -265,7 +199,7 @@ class Pricing:
         """Fill in `bounds` where a batch can. Returns the columns, and the parts still open."""
         batch_of, group = self._open_batches(costs, region), region.layout.group
         kind, pieces = batch_of[group[parts]], []
-        for k, batch in enumerate(self._batches):
+        for k, batch in enumerate(self.batches):
             mine = np.flatnonzero(kind == k)
             if len(mine):
                 began = time.perf_counter()
@@ -342,10 +276,6 @@ def _request(costs: Costs, region: Region, part: int, **wishes: Any) -> Request:
     bounds = region.lower[span], region.upper[span]
     pairs = region.together.get(group, ()), region.apart.get(group, ())
     return Request(costs.linear[compact], *bounds, *pairs, subset_rows=tuple(rows), **wishes)
-
-
-def _name(pricer: object) -> str:
-    return getattr(pricer, "name", type(pricer).__name__)
 
 
 def _take(queue: deque[int]) -> int | None:

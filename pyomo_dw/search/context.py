@@ -19,7 +19,8 @@ from pyomo_dw.master.solution import Optimum
 from pyomo_dw.master.start import relaxation_prices
 from pyomo_dw.model.problem import TOLERANCE, Floats, Ints
 from pyomo_dw.pricing.batch import sparse_rows
-from pyomo_dw.pricing.rounds import Inherit, Pricing
+from pyomo_dw.pricing.choice import Inherit
+from pyomo_dw.pricing.rounds import Pricing
 from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.heuristics.routes import RouteSearch, route_search
 from pyomo_dw.search.heuristics.sequences import SequenceSearch, sequence_search

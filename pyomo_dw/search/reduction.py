@@ -38,11 +38,14 @@ class RootFixing:
 
 
 class ReducedModel:
-    """Short attempts within branch-and-price. In a race, HiGHS's own process makes them."""
+    """Short attempts within branch-and-price. In a race, HiGHS's own process makes them.
 
-    def __init__(self, method: str, is_symmetric: bool) -> None:
+    They are not for identical blocks, whose symmetry HiGHS would meet again.
+    """
+
+    def __init__(self, method: str) -> None:
         self._method = method
-        self._most_free = 0.0 if is_symmetric else float(_MOST_FREE)
+        self._most_free = float(_MOST_FREE)
         self._cutoff = math.inf
 
     def try_on(

@@ -53,9 +53,7 @@ class Tree:
         self._closed = math.inf  # the least bound of a node that was dropped
         self._pseudocosts, self._heuristics = Pseudocosts(), Schedule(context)
         self._cutting, self._enumeration = Cutting(context), Enumeration(context)
-        self._reduced_model = ReducedModel(
-            context.method, context.form.is_aggregated or context.pricing.uses_dominance
-        )
+        self._reduced_model = ReducedModel(context.method)
         self._nodes = 1
         root = context.form.root
         self._is_endless = bool(np.isinf(root.upper - root.lower)[context.form.integer].any())
@@ -76,7 +74,8 @@ class Tree:
         while True:
             least = self._open[0][0] if self._open else math.inf
             progress.raise_bound(min(least, self._closed), context.method)
-            if self._open and context.root_fixing is not None and not context.is_raced:
+            is_plain = not (context.form.is_aggregated or context.pricing.uses_dominance)
+            if self._open and context.root_fixing is not None and is_plain and not context.is_raced:
                 self._reduced_model.try_on(context.root_fixing, progress, context.run)
             progress.nodes = self._nodes + (0 if special is None else special.branched)
             context.record()

@@ -73,7 +73,7 @@ def solve_with(make, monkeypatch, problem, labels):
         return answers
 
     monkeypatch.setattr(make, "price", counted)
-    monkeypatch.setattr("pyomo_dw.pricing.rounds.BATCHES", [make])
+    monkeypatch.setattr("pyomo_dw.pricing.choice.BATCHES", [make])
     result = run(*split_of(problem, labels))
     assert_solved(result, oracle(problem))
     assert result.method == "branch_and_price" and any(settled)
