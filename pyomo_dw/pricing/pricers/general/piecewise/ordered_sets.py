@@ -16,6 +16,9 @@ from pyomo_dw.pricing.pricers.general.piecewise.weights import (
     with_weights,
 )
 
+_MARGINAL_ROWS = 5  # of a marginal that is worth replacing: each gets all its summands
+_LEAST_SUMMANDS = 3
+
 
 def recover(block: Problem) -> OrderedSets | None:
     """The block's sets, if it has any."""
@@ -127,14 +130,31 @@ def _joined(opens: Bools) -> Bools:
 
 
 def _nested_sums(block: Problem, weights: Ints) -> tuple[Ints, Ints, csr_array]:
-    """As `_sums`, and once more where the weights were only other names for marginals."""
+    """As `_sums`, and once more for the marginals that are left.
+
+    Those are the ones that the weights were only other names for, and those of axes too short to
+    need a set.
+    """
     sums, rows, substitution = _sums(block, weights)
     renamed = sums[np.diff(substitution.indptr)[sums] == 1]
-    if not len(renamed):
+    left = np.union1d(substitution[renamed].indices, np.setdiff1d(_marginals(block), weights))
+    if not len(left):
         return sums, rows, substitution
     rest = replace(block, matrix=product(block.matrix, substitution))
-    more, their_rows, second = _sums(rest, substitution[renamed].indices)
+    more, their_rows, second = _sums(rest, left)
     return np.append(sums, more), np.append(rows, their_rows), csr_array(substitution @ second)
+
+
+def _marginals(block: Problem) -> Ints:
+    """The shares, from 0 to 1 and in few rows, that a row equates with a plain sum."""
+    matrix, lengths = block.matrix, np.diff(block.matrix.indptr)
+    cols, owner = matrix.indices, np.repeat(np.arange(block.n_rows), lengths)
+    is_share = ~block.integer & (block.lower == 0) & np.isclose(block.upper, 1.0)
+    is_share &= np.bincount(cols, minlength=block.n_cols) <= _MARGINAL_ROWS
+    is_sum = (block.row_lower == 0) & (block.row_upper == 0) & (lengths > _LEAST_SUMMANDS)
+    at = np.flatnonzero(is_share[cols] & is_sum[owner])
+    total = np.bincount(owner, matrix.data, block.n_rows)[owner[at]]
+    return cols[at[np.isclose(total, (2 - lengths[owner[at]]) * matrix.data[at])]]
 
 
 def _sums(block: Problem, weights: Ints) -> tuple[Ints, Ints, csr_array]:
