@@ -30,13 +30,15 @@ def express(lp: Lp, j: int) -> None:
 
 @routine
 def exchange(lp: Lp, r: int, j: int, reduced: float) -> None:
-    """Make j, whose column is in `lp.column`, the basic variable of row r."""
+    """Make j, whose column is in `lp.column`, the basic variable of row r. Spoils `pivot_row`."""
     inverse, column, nonzeros, duals = lp.inverse, lp.column, lp.nonzeros, lp.duals
     m, count, norm, factor = len(column), 0, 0.0, 1.0 / column[r]
-    source = inverse[r]
+    # A copy of row r. Read from the inverse itself, it might overlap the rows that it updates for
+    # all the compiler knows, and the dense loop would run unvectorised, four times as slow.
+    own, source = inverse[r], lp.pivot_row
     for k in range(m):
-        a = source[k] * factor if abs(source[k]) > ZERO else 0.0
-        source[k] = a
+        a = own[k] * factor if abs(own[k]) > ZERO else 0.0
+        own[k] = source[k] = a
         duals[k] += reduced * a
         norm += a * a
         nonzeros[count] = k

@@ -10,12 +10,13 @@ import math
 
 from pyomo_dw.model.problem import Floats
 from pyomo_dw.pricing.pricers.general.mip.basis import ZERO
-from pyomo_dw.pricing.pricers.general.mip.compiling import routine
+from pyomo_dw.pricing.pricers.general.mip.compiling import inlined, routine
 from pyomo_dw.pricing.pricers.general.mip.state import Lp
 
 _LEAST_PIVOT = 1e-9
 _PIVOT_SHARE = 0.02  # of the largest pivot on offer: a long step backs off rather than take less
 _WIDENING = 8.0  # of the range of ratios that is looked at, when it proves too short
+_STRETCH = 64  # ratios that are passed over at once if none is small enough
 
 
 @routine
@@ -69,11 +70,7 @@ def entering(lp: Lp, slope: float) -> tuple[int, int]:
     candidates, ratios, pivots, counts = lp.candidates, lp.ratios, lp.pivot_row, lp.counts
     tolerance, limit, last, count = 0.5 * counts.dual_tolerance, counts.reach, math.inf, 0
     for widened in range(4):
-        count = 0
-        for j in range(len(ratios)):
-            if ratios[j] <= limit:
-                candidates[count] = j
-                count += 1
+        count = _gather(lp, limit)
         counts.steps += len(ratios) // 2 + 10 * count
         last = _last_breakpoint(lp, count, slope)
         if last < math.inf:
@@ -96,6 +93,20 @@ def entering(lp: Lp, slope: float) -> tuple[int, int]:
             if ratio > latest or (ratio == latest and abs(pivots[j]) > size):
                 chosen, latest, size = j, ratio, abs(pivots[j])
     return chosen, count
+
+
+@inlined
+def _gather(lp: Lp, limit: float) -> int:
+    """Make the variables with a ratio up to `limit` the candidates, and count them."""
+    candidates, count = lp.candidates, 0
+    for first in range(0, len(lp.ratios), _STRETCH):
+        ratios, hits = lp.ratios[first : first + _STRETCH], 0
+        for k in range(len(ratios)):
+            hits += ratios[k] <= limit
+        for k in range(len(ratios) if hits else 0):
+            candidates[count] = first + k
+            count += ratios[k] <= limit
+    return count
 
 
 @routine
