@@ -16,7 +16,7 @@ from pyomo_dw.model.problem import Floats
 from pyomo_dw.pricing.pricers.general.mip.compiling import entry, inlined, int64, routine
 from pyomo_dw.pricing.pricers.general.mip.state import Lp, Model, Separation
 
-_PATH = 6  # rows in a sum
+_PATH = 6  # the most rows in a sum
 _DIVISORS = 6  # coefficients to try as the divisor
 _LEAST_FRACTION = 0.01  # of the right-hand side: nearer to whole, rounding errors are magnified
 _LEAST_EFFICACY = 1e-3

@@ -1,4 +1,4 @@
-"""Kernels: branch-and-bound, best bound first with plunging. Python calls only `run`."""
+"""Kernels: branch-and-bound, best bound first with plunging. Python calls `run` alone."""
 
 from __future__ import annotations
 
