@@ -48,11 +48,17 @@ def test_arc_flow_is_a_path_per_roll(style, seed):
 
 
 @pytest.mark.parametrize(("seed", "degrees", "fleet"), [(0, "both", 3), (1, "balance", 0)])
-@pytest.mark.parametrize("style", ["flow", "mtz", "lifted", "windows"])
+@pytest.mark.parametrize("style", ["flow", "mtz", "lifted", "exact", "windows"])
 def test_two_index_routing_is_a_route_per_vehicle(style, seed, degrees, fleet):
     problem, linking = routing(seed, style, fleet=fleet, degrees=degrees)
     split, count = solved_by_copies(problem, "route")
     assert count == (fleet or 6) and len(split.linking_rows) == linking.sum()
+
+
+@pytest.mark.parametrize("degrees", ["visits", "at most"])
+@pytest.mark.parametrize("style", ["mtz", "windows"])
+def test_customers_may_be_optional(style, degrees):
+    assert solved_by_copies(routing(0, style, fleet=2, degrees=degrees)[0], "route")[1] == 2
 
 
 @pytest.mark.parametrize("style", ["limit", "balance", "both"])
@@ -113,14 +119,15 @@ def test_routes_that_depend_on_each_other_are_not_unfolded(spoil):
     assert split is None or not unfold(problem, split, Clock()).copies
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(40))
 def test_a_changed_entry_or_bound_never_changes_the_optimum(seed):
     rng = np.random.default_rng(seed)
     problem, _ = [
         lambda: scheduling(seed, rng.choice(["dense", "busy", "idle"]), 2, jobs=4),
         lambda: arc_flow(seed, rng.choice(["bounded", "endless", "given", "uncounted"])),
         lambda: routing(seed, rng.choice(["flow", "mtz", "lifted", "windows"]), customers=4),
-    ][seed % 3]()
+        lambda: routing(seed, "mtz", customers=4, degrees=rng.choice(["visits", "at most"])),
+    ][seed % 4]()
     split, change = detect_split(problem), rng.integers(4)
     col, row = rng.integers(problem.n_cols), rng.integers(problem.n_rows)
     if change == 0:

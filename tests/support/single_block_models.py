@@ -75,7 +75,7 @@ def arc_flow(seed, style):
 
 
 def routing(seed, style, customers=6, fleet=3, degrees="both", spoil=None):
-    """Two-index routing. Styles: "flow", "mtz", "lifted" and "windows"."""
+    """Two-index routing. Styles: "flow", "mtz", "lifted", "exact" and "windows"."""
     m, nodes = Rows(seed), range(customers + 1)
     demand, arcs = [0, *m.draw(customers, 2, 7)], list(permutations(nodes, 2))
     room, cost = max(sum(demand) // 2, 9), {("x", a): m.draw(1)[0] for a in arcs}
@@ -85,8 +85,14 @@ def routing(seed, style, customers=6, fleet=3, degrees="both", spoil=None):
     inner, bounds = [(i, j) for i, j in arcs if i and j], {}
     for v in nodes[1:]:
         out, into = ([("x", a) for a in arcs if a[end] == v] for end in (0, 1))
-        m.add(out, "=", 1, link=True)
         balance = {**dict.fromkeys(out, 1), **dict.fromkeys(into, -1)}
+        if degrees in ("visits", "at most"):  # a customer is optional, and pays a prize
+            visit = {("y", v): -1} if degrees == "visits" else {}
+            m.add(dict.fromkeys(out, 1) | visit, *(("=", 0) if visit else ("<", 1)))
+            m.add(dict.fromkeys(into, 1) | visit if visit and v % 2 else balance, "=", 0)
+            cost |= {key: cost.get(key, 0) - 2 * demand[v] for key in visit or out}
+            continue
+        m.add(out, "=", 1, link=True)
         m.add(*((into, "=", 1) if degrees == "both" else (balance, "=", 0)))
     if fleet:
         m.add([("x", a) for a in arcs if not a[0]], "<", fleet, link=True)
@@ -106,6 +112,8 @@ def routing(seed, style, customers=6, fleet=3, degrees="both", spoil=None):
             lift = (room - demand[i] - demand[j]) * (style == "lifted")
             back = {("x", (j, i)): lift} if lift else {}
             m.add({("U", i): 1, ("U", j): -1, ("x", (i, j)): room, **back}, "<", room - demand[j])
+            if style == "exact":
+                m.add({("U", j): 1, ("U", i): -1, ("x", (i, j)): room}, "<", room + demand[j])
     if spoil is not None:
         spoil(m, cost, bounds)
     return finished(m, cost, bounds)

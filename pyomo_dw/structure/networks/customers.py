@@ -1,4 +1,4 @@
-"""The graph of a two-index routing model: customers that are entered once and left once.
+"""The graph of a two-index routing model: customers that are entered and left once at most.
 
 The degree rows do not say which two of them belong to one customer. That is guessed from the
 loads or times that travel along the arcs. Nothing rests on the guess: `fleet` checks every row.
@@ -9,21 +9,16 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
+from pyomo_dw.structure.networks.degrees import Degrees
 from pyomo_dw.structure.networks.incidence import orientation
-from pyomo_dw.structure.rows import UnitRows, entry_rows, per_row
+from pyomo_dw.structure.networks.sides import Sides
+from pyomo_dw.structure.rows import entry_rows, per_row
 
 DEPOT = -1
-
-
-class Degrees(NamedTuple):
-    """Sets of binaries that sum to one. Each arc is in two of them, or in one at the depot."""
-
-    sets: csr_array
-    rows: Ints  # per set: the row that says so, or -1 where conservation of flow implies it
 
 
 class Clues(NamedTuple):
@@ -43,33 +38,31 @@ class Customers(NamedTuple):
     entering: Ints
 
 
-def read_degrees(problem: Problem, rows: UnitRows, binary: Bools) -> Degrees | None:
-    matrix = problem.matrix
-    equations = per_row(np.logical_and, binary[matrix.indices], matrix) & (rows.lower == rows.upper)
-    once = np.flatnonzero(equations & rows.plain & (rows.upper == 1))
-    balances = np.flatnonzero(equations & rows.signed & (rows.upper == 0))
-    if len(once) < 3 or len(balances) > 2 * len(once):
-        return None
-    sets = matrix[once].astype(bool)
-    if np.bincount(sets.indices).max() > 2:
-        return None
-    known, implied = set(_keys(sets)), []
-    sides = vstack([matrix[balances] > 0, matrix[balances] < 0], format="csr")
-    keys = _keys(sides)
-    for side, key in enumerate(keys):
-        if key not in known and keys[side - len(balances)] in known:
-            known.add(key)
-            implied.append(side)
-    sets = vstack([sets, sides[np.array(implied, dtype=int)]], format="csr").astype(float)
-    uses = np.bincount(sets.indices)
-    if uses.max() != 2:
-        return None
-    return Degrees(sets, np.append(once, np.full(len(implied), -1)))
+def level_clues(sides: Sides, arcs: Bools, levels: Bools) -> Clues:
+    """The arc with the largest coefficient makes a row bind, and levels rise along it."""
+    matrix, limit = sides.among(sides.entries(levels) > 0)
+    row, weight = entry_rows(matrix), np.where(arcs[matrix.indices], matrix.data, 0.0)
+    heaviest = per_row(np.maximum, weight, matrix)
+    largest = (weight > 0) & (weight == heaviest[row])
+    arc = per_row(np.maximum, np.where(largest, matrix.indices, -1), matrix)[row]
+    kept = levels[matrix.indices] & (arc >= 0)
+    # Of two rows that make a rise exact, the one that limits it points the wrong way.
+    pair, rises = matrix.indices.astype(np.int64) * len(arcs) + arc, (limit < heaviest)[row]
+    kept &= rises | ~np.isin(pair, pair[kept & rises])
+    return Clues(matrix.indices[kept], np.sign(matrix.data[kept]), arc[kept])
 
 
-def _keys(sets: csr_array) -> list[tuple[int, ...]]:
-    cols, edges = sets.indices.tolist(), sets.indptr.tolist()
-    return [tuple(cols[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
+def flow_clues(problem: Problem, switch: Ints) -> Clues:
+    """A customer's balance of flows, read as a delivery."""
+    matrix, row = problem.matrix, entry_rows(problem.matrix)
+    is_flow = switch[matrix.indices] >= 0
+    side = np.where(np.isfinite(problem.row_upper), problem.row_upper, problem.row_lower)
+    delivers = np.sign(side - per_row(np.add, np.where(is_flow, 0.0, matrix.data), matrix))
+    entering = is_flow & (matrix.data * delivers[row] > 0)
+    mixed = per_row(np.logical_or, entering, matrix)
+    mixed &= per_row(np.logical_or, is_flow & ~entering, matrix)
+    kept = is_flow & (mixed & (delivers != 0))[row]
+    return Clues(row[kept], np.where(entering[kept], -1.0, 1.0), switch[matrix.indices[kept]])
 
 
 def read_customers(degrees: Degrees, clues: Clues) -> Customers | None:
@@ -85,7 +78,7 @@ def read_customers(degrees: Degrees, clues: Clues) -> Customers | None:
     told = told[:, told.min(axis=0) >= 0]
     for k in (0, 1):
         told = told[:, np.unique(told[k], return_index=True)[1]]
-    leaving, entering = told
+    leaving, entering = told[:, degrees.ties[told[0]] == degrees.ties[told[1]]]
     if len(leaving) < max(2, len(leaves) / 4):
         return None
     customer = np.full(len(leaves) + 1, DEPOT)

@@ -1,6 +1,6 @@
 """Two-index routing models whose rows, a few sums of arcs aside, each concern a single route.
 
-Every customer is entered and left once, so the arcs of a solution fall into routes. A *flow* is
+A customer is entered and left once, or not at all, so a solution falls into routes. A *flow* is
 a variable that is zero unless its arc is used, as in Gavish and Graves (1978). A *level* is a
 customer's load or time, as in Miller, Tucker and Zemlin (1960). A row concerns a single route if
 
@@ -11,28 +11,26 @@ customer's load or time, as in Miller, Tucker and Zemlin (1960). A row concerns 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, vstack
+from scipy.sparse import csr_array, diags_array
 
 from pyomo_dw.model.problem import TOLERANCE, Bools, Floats, Ints, Problem
 from pyomo_dw.structure.networks.customers import (
     DEPOT,
-    Clues,
     Customers,
-    Degrees,
+    flow_clues,
+    level_clues,
     read_customers,
-    read_degrees,
 )
+from pyomo_dw.structure.networks.degrees import REQUIRED, Degrees, read_degrees
+from pyomo_dw.structure.networks.sides import Sides
 from pyomo_dw.structure.rows import (
     NOISE,
     UnitRows,
-    appended,
     entry_rows,
     implied_bounds,
     per_row,
-    selection,
     snapped,
 )
 from pyomo_dw.structure.split import MASTER, Split
@@ -45,7 +43,7 @@ class Fleet:
     size: int  # no solution has more routes
     arcs: Bools  # per column
     levels: Bools
-    tail: Ints  # per column: a flow has the ends of its arc, and a level its customer twice
+    tail: Ints  # per column: a flow has the ends of its arc, and the rest their customer twice
     head: Ints
     customer: Ints  # per row: where all its columns lie, or a negative number
     implied: Ints  # rows of the block that the others imply
@@ -54,35 +52,19 @@ class Fleet:
     unvisited: Floats  # per column: a value that suits it on a route that does not pass by
 
 
-class _Sides(NamedTuple):
-    """Rows as `matrix @ x <= limit`; an equation gives two."""
-
-    matrix: csr_array
-    limit: Floats
-
-    def entries(self, cols: Bools) -> Ints:
-        return per_row(np.add, cols[self.matrix.indices].astype(int), self.matrix)
-
-    def among(self, chosen: Bools) -> _Sides:
-        return _Sides(self.matrix[np.flatnonzero(chosen)], self.limit[chosen])
-
-
 def read_fleet(problem: Problem, rows: UnitRows) -> Fleet | None:
     binary = problem.integer & (problem.lower >= 0) & (problem.upper <= 1)
     if problem.nonlinear is not None or binary.all():
         return None
-    if len(forced := _forced(problem, rows, binary)):
-        ones = np.ones(len(forced))
-        problem = appended(problem, selection(forced, problem.n_cols), ones, ones)
-        rows = UnitRows(problem)
     if (degrees := read_degrees(problem, rows, binary)) is None:
         return None
+    problem = degrees.problem
     arcs = np.bincount(degrees.sets.indices, minlength=problem.n_cols) > 0
-    sides = _sides(problem)
+    sides = Sides.of(problem)
     switch = _switches(sides, arcs, ~binary & (implied_bounds(problem)[0] == 0))
     flows = switch >= 0
-    levels = _levels(sides, arcs, ~binary & ~flows)
-    clues = _level_clues(sides, arcs, levels) if levels.any() else _flow_clues(problem, switch)
+    levels = _levels(sides, arcs, ~(arcs | flows) & (~binary | (problem.upper == 0)))
+    clues = level_clues(sides, arcs, levels) if levels.any() else flow_clues(problem, switch)
     if not len(clues.arc) or problem.cost[levels].any():
         return None
     if (customers := read_customers(degrees, clues)) is None:
@@ -93,10 +75,13 @@ def read_fleet(problem: Problem, rows: UnitRows) -> Fleet | None:
         customer = np.full(problem.n_cols, DEPOT)
         np.maximum.at(customer, clues.owner, ends[(clues.sign < 0).astype(int), clues.arc])
         ends[:, levels] = customer[levels]
+    visits = degrees.ties[customers.entering]
+    named = np.flatnonzero((visits != REQUIRED) & (visits < problem.n_cols))
+    ends[:, visits[named]] = named
     on_route = (ends != DEPOT).any(axis=0)
     if (plain := _without(problem, levels & ~on_route)) is None:
         return None
-    kinds = arcs & on_route, flows & on_route, levels & on_route
+    kinds = on_route & ~(flows | levels), flows & on_route, levels & on_route
     return _checked(plain, degrees, customers, kinds, ends)
 
 
@@ -105,25 +90,10 @@ def is_fleet(problem: Problem) -> bool:
     return has_levels and read_fleet(problem, UnitRows(problem)) is not None
 
 
-def _forced(problem: Problem, rows: UnitRows, binary: Bools) -> Ints:
-    """Presolve turns the degree row of a customer's only arc into a bound. These get it back."""
-    singles = (rows.length == 1) & (rows.lower == 1) & (rows.upper == 1)
-    said = problem.matrix.indices[problem.matrix.indptr[:-1][singles]]
-    return np.setdiff1d(np.flatnonzero(binary & (problem.lower == 1)), said)
-
-
-def _sides(problem: Problem) -> _Sides:
-    above, below = (np.flatnonzero(np.isfinite(s)) for s in (problem.row_upper, problem.row_lower))
-    return _Sides(
-        vstack([problem.matrix[above], -problem.matrix[below]], format="csr"),
-        np.r_[problem.row_upper[above], -problem.row_lower[below]],
-    )
-
-
 def _without(problem: Problem, at_depot: Bools) -> Problem | None:
     """All routes share a level at the depot. If it is best at a bound, it becomes a constant."""
     while at_depot.any():
-        sides, (lower, upper) = _sides(problem), implied_bounds(problem)
+        sides, (lower, upper) = Sides.of(problem), implied_bounds(problem)
         shared = sides.among(np.diff(sides.matrix.indptr) > 1).matrix
         value = np.where(lower == upper, lower, np.inf)
         for sign, bound in ((1.0, upper), (-1.0, lower)):
@@ -146,7 +116,7 @@ def _without(problem: Problem, at_depot: Bools) -> Problem | None:
     return problem
 
 
-def _switches(sides: _Sides, arcs: Bools, candidates: Bools) -> Ints:
+def _switches(sides: Sides, arcs: Bools, candidates: Bools) -> Ints:
     """Per column: the arc `x` of a row `column <= c * x`, or -1."""
     pairs = sides.among((np.diff(sides.matrix.indptr) == 2) & (sides.limit == 0)).matrix
     cols, values = pairs.indices.reshape(-1, 2), pairs.data.reshape(-1, 2)
@@ -157,33 +127,10 @@ def _switches(sides: _Sides, arcs: Bools, candidates: Bools) -> Ints:
     return switch
 
 
-def _levels(sides: _Sides, arcs: Bools, candidates: Bools) -> Bools:
+def _levels(sides: Sides, arcs: Bools, candidates: Bools) -> Bools:
     """The candidates that are compared, two at a time, in a row with an arc."""
     compared = sides.among((sides.entries(candidates) == 2) & (sides.entries(arcs) > 0)).matrix
     return candidates & (np.bincount(compared.indices, minlength=len(arcs)) > 0)
-
-
-def _level_clues(sides: _Sides, arcs: Bools, levels: Bools) -> Clues:
-    """The arc with the largest coefficient makes a row bind, and levels rise along it."""
-    matrix = sides.among(sides.entries(levels) > 0).matrix
-    row, weight = entry_rows(matrix), np.where(arcs[matrix.indices], matrix.data, 0.0)
-    largest = (weight > 0) & (weight == per_row(np.maximum, weight, matrix)[row])
-    arc = per_row(np.maximum, np.where(largest, matrix.indices, -1), matrix)[row]
-    kept = levels[matrix.indices] & (arc >= 0)
-    return Clues(matrix.indices[kept], np.sign(matrix.data[kept]), arc[kept])
-
-
-def _flow_clues(problem: Problem, switch: Ints) -> Clues:
-    """A customer's balance of flows, read as a delivery."""
-    matrix, row = problem.matrix, entry_rows(problem.matrix)
-    is_flow = switch[matrix.indices] >= 0
-    side = np.where(np.isfinite(problem.row_upper), problem.row_upper, problem.row_lower)
-    delivers = np.sign(side - per_row(np.add, np.where(is_flow, 0.0, matrix.data), matrix))
-    entering = is_flow & (matrix.data * delivers[row] > 0)
-    mixed = per_row(np.logical_or, entering, matrix)
-    mixed &= per_row(np.logical_or, is_flow & ~entering, matrix)
-    kept = is_flow & (mixed & (delivers != 0))[row]
-    return Clues(row[kept], np.where(entering[kept], -1.0, 1.0), switch[matrix.indices[kept]])
 
 
 def _checked(
@@ -193,8 +140,11 @@ def _checked(
     kinds: tuple[Bools, Bools, Bools],
     ends: Ints,
 ) -> Fleet | None:
-    """The fleet, if every row and bound agrees with this reading of the columns."""
-    (arcs, flows, levels), matrix, sides = kinds, problem.matrix, _sides(problem)
+    """The fleet, if every row and bound agrees with this reading of the columns.
+
+    Visit variables count as arcs here, since they too are binary and zero off their own route.
+    """
+    (arcs, flows, levels), matrix, sides = kinds, problem.matrix, Sides.of(problem)
     bounds = _route_bounds(problem, sides, degrees, kinds)
     if bounds is None or not _bind_by_arcs(sides, arcs, levels, ends, *bounds[:2]):
         return None
@@ -212,8 +162,11 @@ def _checked(
     size = _fleet_size(problem, sides, arcs & (ends == DEPOT), len(left))
     if (np.isfinite(width) & (width != 0)).any() or np.maximum(entered, left).min() < 0 or size < 2:
         return None
+    if (degrees.ties[customers.entering[customer[needs_visit]]] != REQUIRED).any():
+        return None  # such a row would make an optional customer a required one
     inside[strays] = True
     split = Split(np.where(inside, 0, MASTER), np.where(arcs | flows | levels, 0, MASTER))
+    arcs = arcs & (np.bincount(degrees.sets.indices, minlength=problem.n_cols) > 0)
     return Fleet(problem, split, size, arcs, levels, ends[0], ends[1], customer, strays, *bounds)
 
 
@@ -227,7 +180,7 @@ def _common_customer(matrix: csr_array, ends: Ints) -> Ints:
 
 
 def _route_bounds(
-    problem: Problem, sides: _Sides, degrees: Degrees, kinds: tuple[Bools, Bools, Bools]
+    problem: Problem, sides: Sides, degrees: Degrees, kinds: tuple[Bools, Bools, Bools]
 ) -> tuple[Floats, Floats, Floats] | None:
     """Bounds within one route, and values for the routes that do not pass by."""
     arcs, flows, levels = kinds
@@ -254,7 +207,7 @@ def _route_bounds(
 
 
 def _bind_by_arcs(
-    sides: _Sides,
+    sides: Sides,
     arcs: Bools,
     levels: Bools,
     ends: Ints,
@@ -291,7 +244,7 @@ def _sums_balances(problem: Problem, row: int, inside: Bools, flows: Bools) -> b
     return bool(fits and np.allclose(own[:-2], total[:-1], rtol=NOISE, atol=0.0))
 
 
-def _fleet_size(problem: Problem, sides: _Sides, at_depot: Bools, customers: int) -> int:
+def _fleet_size(problem: Problem, sides: Sides, at_depot: Bools, customers: int) -> int:
     """The fewest routes that a row on all departures, or on all returns, allows."""
     size = float(customers)
     for depot in at_depot:
