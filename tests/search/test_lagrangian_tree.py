@@ -21,6 +21,7 @@ from tests.support.block_models import (
 )
 
 KINDS = ("assignment", "packing", "location", "median", "own median", "budget", "penalties")
+KINDS += ("resources", "multiple knapsack", "flows", "uncapacitated")
 
 
 def _knapsack(rng, cost, weight, capacity, fixed):
@@ -35,29 +36,54 @@ def _knapsack(rng, cost, weight, capacity, fixed):
     return cost, matrix, upper - INF, upper, 0 * ones, ones, ones
 
 
+def _with_resources(rng, part, n):
+    cost, matrix, lower, upper, *bounds = part
+    more = np.c_[rng.permuted(np.tile(matrix[0, :n], (2, 1)), axis=1), [matrix[0, n:]] * 2]
+    sides = np.r_[lower, -INF, -INF], np.r_[upper, upper[0], upper[0]]
+    return cost, np.vstack([matrix, more]), *sides, *bounds
+
+
+def _as_flows(rng, problem, linking, setups, seed):
+    """Items become shares or, for some seeds, amounts without upper bounds."""
+    unit = np.ones(problem.n_cols)
+    if seed % 3:
+        unit[~setups] = (rng.uniform(1, 9, len(linking)) @ linking)[~setups]
+    matrix = csr_array(problem.matrix.toarray() / unit)
+    upper = np.where(setups | (seed % 3 == 0), problem.upper, INF)
+    return replace(problem, cost=problem.cost / unit, matrix=matrix, upper=upper, integer=setups)
+
+
 def model(kind, seed, blocks=None, jobs=None):
     rng = np.random.default_rng([seed, KINDS.index(kind)])
     m, n = blocks or rng.integers(3, 6), jobs or rng.integers(7, 12)
-    has_setup = kind in ("location", "median", "own median", "budget")
-    has_setup |= kind == "penalties" and seed % 2
-    weight = rng.integers(5, 30, (1 if has_setup else m, n)) * np.ones((m, 1))
+    has_flows, is_packing = kind in KINDS[-2:], kind in ("packing", "multiple knapsack")
+    has_setup = has_flows or kind in ("location", "median", "own median", "budget")
+    has_setup |= kind in ("penalties", "resources") and seed % 2
+    is_alike = has_setup or kind == "multiple knapsack"
+    weight = rng.integers(5, 30, (1 if is_alike else m, n)) * np.ones((m, 1))
     cost = 35 - weight + rng.integers(0, 20, (m, n)) + (seed % 3 == 1) * rng.random((m, n))
     weight += (seed % 5 == 4) * rng.random(n)
     capacity = weight.mean() * n / m * rng.uniform(0.7, 1.1, m) * (2.2 if has_setup else 1)
     capacity = np.maximum(capacity.round(), 31)
+    capacity *= {"uncapacitated": m, "resources": 1.2}.get(kind, 1)
+    if kind == "flows":
+        weight[:, 0], capacity = 1.1 * capacity[0], capacity + 1.1 * capacity[0] / m
     fixed = rng.integers(0, 60, m) if has_setup else [None] * m
-    cost = -cost if kind == "packing" else cost
+    cost = -cost if is_packing else cost
     parts = [_knapsack(rng, *data) for data in zip(cost, weight, capacity, fixed, strict=True)]
+    if kind == "resources":
+        parts = [_with_resources(rng, part, n) for part in parts]
     if seed % 7 == 6:
         parts[1] = parts[0]
     width = n + has_setup
     linking, opens = np.tile(np.eye(n, width), m), np.tile(np.arange(width) == n, m)
-    lower = np.full(n, -INF if kind == "packing" else 1.0)
-    upper = np.full(n, INF if kind != "packing" and seed % 4 == 3 else 1.0)
+    lower = np.full(n, -INF if is_packing else 1.0)
+    covers = not is_packing and seed % 4 == 3 and not (has_flows and seed % 3 == 2)
+    upper = np.full(n, INF if covers else 1.0)
     for k in range(m if kind == "own median" else 0):  # block k does job k by opening
         linking[k, k * width + np.array([k, n])] = 0, 1
     extra = []
-    if "median" in kind:
+    if "median" in kind or (has_flows and seed % 5 == 1):
         count = m // 2 + 1
         extra.append(
             (opens, [count, -INF, count - 1, count][seed % 4], [count, INF][seed % 4 == 3])
@@ -89,6 +115,8 @@ def model(kind, seed, blocks=None, jobs=None):
         )
         linking = np.hstack([linking, columns])
     problem, labels = assemble(parts, linking, (lower, upper), own)
+    if has_flows:
+        problem = _as_flows(rng, problem, linking[:n], opens, seed)
     scale = rng.choice([1, -1, 0.1, 3], problem.n_rows) if seed % 2 else np.ones(problem.n_rows)
     sides = np.sort([problem.row_lower * scale, problem.row_upper * scale], axis=0)
     matrix = csr_array(problem.matrix.toarray() * scale[:, None])
@@ -117,6 +145,27 @@ def test_the_tree_alone_proves_the_optimum(kind, seed, endings, monkeypatch):
     assert_sound(result, problem, optimum)
     assert_solved(result, optimum)
     assert endings == [Status.OPTIMAL] or optimum == INF
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_flows_may_leave_demand_unmet_at_a_price(seed, endings):
+    problem, split = model("flows", seed)
+    rows = split.linking_rows
+    rows = rows[np.isfinite(problem.row_lower[rows] * problem.row_upper[rows]) | (seed == 3)]
+    side = np.where(np.isinf(problem.row_lower), problem.row_upper, problem.row_lower)
+    unmet, n = np.diag(side)[:, rows], len(rows)
+    problem = replace(
+        problem,
+        cost=np.r_[problem.cost, np.full(n, 30.0)],
+        matrix=csr_array(np.c_[problem.matrix.toarray(), unmet]),
+        lower=np.r_[problem.lower, np.zeros(n)],
+        upper=np.r_[problem.upper, np.full(n, INF)],
+        integer=np.r_[problem.integer, np.zeros(n, dtype=bool)],
+    )
+    result, optimum = run(*split_of(problem, split.row_block)), oracle(problem)
+    assert_sound(result, problem, optimum)
+    assert_solved(result, optimum)
+    assert endings == [Status.OPTIMAL] and result.x[-n:].any()
 
 
 def test_a_stalled_tree_takes_turns_with_the_lp_tree(endings, monkeypatch):

@@ -14,7 +14,7 @@ PRICE, LOWER, UPPER, LEAST, MOST, ROOM = range(6)
 
 
 class Model(NamedTuple):
-    """0-1 variables under linking rows: the items block by block, then every block's set-up.
+    """Variables from 0 to 1 under linking rows: items block by block, then each block's set-up.
 
     The first rows are *jobs*: they have no variable in common, and at most one of a job's
     variables, which lie in different blocks, may be one.
@@ -40,10 +40,12 @@ class Model(NamedTuple):
     excess: Floats  # likewise above its upper side
     largest: Floats  # entry
     metric: Floats  # scales the steps of its price
+    spacing: Floats  # of a job: the mean step from one of its costs to the next; else infinite
     n_jobs: int
     kept: int  # a row over the set-ups that the subproblem obeys, or -1
     sense: float  # 1 if it obeys that row's upper side, -1 if the lower
     is_count: bool  # whether that row gives the exact number of set-ups
+    is_divisible: bool  # whether items may be taken in part. They are then fixed only by closing
 
 
 class Node(NamedTuple):
@@ -55,14 +57,14 @@ class Node(NamedTuple):
 
 
 class Subproblem(NamedTuple):
-    """The free variables of one node, in the model's order. They are numbered as its `Items`."""
+    """Free variables of one node, in the model's order. They are numbered as its `Items`."""
 
     counts: Ints  # of blocks that may open, free items, free variables and side entries
     # Per free variable:
     variable: Ints
     cost: Floats
     job: Ints
-    x: Ints  # the subproblem's last solution
+    x: Floats  # the subproblem's last solution
     share: Floats  # the mean of its solutions
     rise: Floats  # two lines: what a value of 0, and of 1, adds to the bound at least
     # Per block that may open:
@@ -76,7 +78,7 @@ class Subproblem(NamedTuple):
     side_entry: Floats
     rows: Floats  # lines of one number per row, named by the kernels that use them
     queue: Ints  # for propagation
-    found: Ints  # per variable of the model: the best solution met
+    found: Floats  # per variable of the model: the best solution met
 
 
 def allocate_subproblem(model: Model) -> Subproblem:
@@ -87,7 +89,7 @@ def allocate_subproblem(model: Model) -> Subproblem:
         variable=np.zeros(n, dtype=np.uint32),
         cost=np.zeros(n + 1),
         job=np.zeros(n, dtype=np.uint32),
-        x=np.zeros(n, dtype=np.uint8),
+        x=np.zeros(n),
         share=np.zeros(n),
         rise=np.zeros((2, n)),
         block=np.zeros(blocks, dtype=np.int64),
@@ -97,7 +99,7 @@ def allocate_subproblem(model: Model) -> Subproblem:
         side_variable=np.zeros(entries, dtype=np.uint32),
         side_row=np.zeros(entries, dtype=np.uint32),
         side_entry=np.zeros(entries),
-        rows=np.zeros((11, rows + 1)),
+        rows=np.zeros((12, rows + 1)),
         queue=np.zeros(n + 2 * rows + 1, dtype=np.uint32),
-        found=np.zeros(n, dtype=np.uint8),
+        found=np.zeros(n),
     )

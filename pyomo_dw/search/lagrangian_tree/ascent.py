@@ -21,7 +21,7 @@ from pyomo_dw.search.lagrangian_tree.subproblem import (
     load,
 )
 
-_SLOPE, _DIRECTION = 6, 7  # more lines of `Subproblem.rows`
+_SLOPE, _DIRECTION = 7, 8  # more lines of `Subproblem.rows`
 _SHRINK = 0.7  # of the step, after some have failed in a row
 _MOMENTUM = 0.5  # the share of the last direction that is always kept
 _DEFLECTION = 1.2  # more is kept against a zigzag (Camerini, Fratta and Maffioli 1975)
@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     steps: int  # at most
     patience: int  # failed steps before they shrink
     hope: float  # it ends if this many times its last gain would not be enough
+    sight: float = np.inf  # see `load`
 
 
 @kernel
@@ -51,7 +52,9 @@ def ascend(
 
     Returns the best bound, the cost of `sub.found` if that fell below `best_cost`, and the steps.
     """
-    load(model, node, sub, items)
+    load(model, node, sub, items, plan.sight)
+    if not sub.counts[2]:  # which must mean that nothing is free
+        load(model, node, sub, items, np.float64(np.inf))
     for k in range(sub.counts[2]):
         sub.share[k] = 0.0
     for row in range(len(model.largest)):
@@ -70,7 +73,7 @@ def ascend(
         if cost < best_cost:
             best_cost = cost
             for v in range(len(node.value)):
-                sub.found[v] = node.value[v]
+                sub.found[v] = node.value[v] == 1
             for k in range(sub.counts[2]):
                 sub.found[sub.variable[k]] = sub.x[k]
         if step % _LOOK == 0:
@@ -121,12 +124,12 @@ def _measure(model: Model, sub: Subproblem, weight: float) -> float:
     taken = 0
     for k in range(sub.counts[2]):
         sub.queue[np.uint64(taken)] = k
-        taken += x[k]
+        taken += x[k] > 0.0
     for at in range(taken):
         one = sub.queue[at]
-        rows[ACTIVITY, sub.job[one]] += 1.0
-        sub.share[one] += weight
-        cost += sub.cost[one]
+        rows[ACTIVITY, sub.job[one]] += x[one]
+        sub.share[one] += weight * x[one]
+        cost += sub.cost[one] * x[one]
     for e in range(sub.counts[3]):
         rows[ACTIVITY, sub.side_row[e]] += sub.side_entry[e] * x[sub.side_variable[e]]
     for row in range(len(model.largest)):

@@ -12,7 +12,7 @@ from pyomo_dw.search.lagrangian_tree.ascent import Plan
 from pyomo_dw.search.lagrangian_tree.candidates import Ranking, rank
 from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
 
-_PROBE = Plan(20, 4, 5.0)
+_PROBE = Plan(20, 4, 5.0, 2.0)
 _RELIABLE = 8  # observations of each branch, from which a candidate is no longer probed
 _MOST_PROBED, _LOOKAHEAD = 12, 4  # candidates per node; and in a row that fail to be the best
 _LEAST_CHANGE = 0.2  # the mean is rough, so a gain is put down to at least this much

@@ -52,7 +52,7 @@ def rank(
     for k in range(sub.counts[2] - 1, -1, -1):
         variable, share = np.int64(sub.variable[k]), min(sub.share[k], 1.0 - 1e-9)
         is_setup, distance = variable >= n_items, min(share, 1.0 - share)
-        if has_setups and not is_setup:
+        if (has_setups or model.is_divisible) and not is_setup:
             break
         if node.value[variable] != FREE:
             continue

@@ -14,7 +14,7 @@ from pyomo_dw.search.lagrangian_tree.relaxation import ONCE, Relaxation
 from pyomo_dw.search.lagrangian_tree.repair import repair
 from pyomo_dw.search.lagrangian_tree.sweep import Sweep, search_briefly
 
-_STEP = Plan(30, 4, math.inf)
+_STEP = Plan(30, 4, math.inf, 3.0)
 _LEAST_REACH, _MOST_REACH = 0.05, 10.0  # in typical costs: how far above its bound a step aims
 _IDLE = 0.05  # a share that counts as zero
 # Above each share, a step fixes at most this part of the ones that are still to be chosen.
@@ -38,6 +38,7 @@ class Diving:
             model.row_start[model.n_jobs] : model.row_start[self._rows.stop]
         ]
         self.can_repair = bool(model.n_jobs and (others >= self._n_items).all())
+        self.can_repair &= not model.is_divisible
 
     def to_the_end(self, search: Sweep) -> None:
         """Then back up ever further, and search briefly from there."""
@@ -90,6 +91,8 @@ class Diving:
             if bound >= self._relaxation.cutoff():
                 return
             yield node, bound
+            if self._relaxation.finish(node):
+                return
             node = self._next(node)
 
     def _bound(self, node: Node, reach: float) -> float:

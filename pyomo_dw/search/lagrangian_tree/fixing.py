@@ -10,7 +10,7 @@ from pyomo_dw.search.lagrangian_tree.subproblem import setup_room
 
 # Lines of `Subproblem.rows`, for what it costs to clear a job: the sum over the blocks that are
 # independent, and the two largest among those that the row over the set-ups couples.
-_SUM, _FIRST, _SECOND = 8, 9, 10
+_SUM, _FIRST, _SECOND = 9, 10, 11
 
 
 @kernel
@@ -24,8 +24,9 @@ def find_rises(model: Model, node: Node, sub: Subproblem, items: Items, gap: flo
     room = setup_room(model, node)
     flip_losses(items, n_items, count, room, model.whole[-1], sub.profit[blocks], limit)
     for k in range(n_items, count):
-        rise[sub.x[k], k], rise[1 - sub.x[k], k] = 0.0, min(loss[k], limit)
-    for b in range(blocks):
+        flip = min(loss[k], limit)
+        rise[0, k], rise[1, k] = flip * sub.x[k], flip * (1.0 - sub.x[k])
+    for b in range(0 if model.is_divisible else blocks):
         first, last, setup, block = sub.first[b], sub.first[b + 1], sub.setup[b], sub.block[b]
         closing, opening = (rise[0, setup], rise[1, setup]) if setup >= 0 else (limit, 0.0)
         if opening < gap:
@@ -37,9 +38,10 @@ def find_rises(model: Model, node: Node, sub: Subproblem, items: Items, gap: flo
             flip = min(loss[k], limit) if opening < gap else 0.0
             rise[0, k] = min(flip, closing) if items.take[k] else 0.0
             rise[1, k] = opening if items.take[k] else opening + flip
-    _add_second_choices(model, sub, items)
+    if not model.is_divisible:
+        _add_second_choices(model, sub, items)
     fixed = 0
-    for k in range(count):
+    for k in range(n_items if model.is_divisible else 0, count):
         sub.queue[fixed] = k
         fixed += max(rise[0, k], rise[1, k]) >= gap
     items.steps[0] += 15 * count + 20 * fixed

@@ -30,7 +30,8 @@ class Heuristics:
         near = Neighbourhoods(relaxation, branching, root, bound, rng)
         self._kinds = [diving.with_local_search] * diving.can_repair + [diving.to_the_end]
         self._constructive = len(self._kinds)
-        self._kinds += [near.of_doubtful_items, near.of_related_blocks]
+        if not relaxation.model.is_divisible:
+            self._kinds += [near.of_doubtful_items, near.of_related_blocks]
         self._due, self._success = np.zeros(len(self._kinds)), np.ones(len(self._kinds))
         self._began, self._share, self._credit = relaxation.work, _SHARE, -_SHARE * _HEAD_START
         self.work = 0.0

@@ -74,9 +74,10 @@ def _scan_row(model: Model, node: Node, row: int, queue: Ints, count: int) -> in
         return -1
     if min(above, below) >= model.largest[row] or state[LEAST, row] == state[MOST, row]:
         return count
+    first_whole = model.start[-1] if model.is_divisible else 0
     for e in range(model.row_start[row], model.row_start[row + 1]):
         v, entry = model.row_variable[e], model.row_entry[e]
-        if value[v] == FREE and abs(entry) > min(above, below):
+        if v >= first_whole and value[v] == FREE and abs(entry) > min(above, below):
             value[v], queue[count] = (entry > 0.0) != (abs(entry) > above), v
             count += 1
     return count

@@ -1,16 +1,15 @@
-"""Rewrite a reformulation as 0-1 knapsacks under linking rows, if that is what it is."""
+"""Rewrite a reformulation as knapsacks under linking rows, if that is what it is."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import block_diag, csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.master.reformulation import Reformulation
-from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.pricers.packing.knapsack import capacity_of, single_knapsack
+from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.search.lagrangian_tree.arrays import (
     FREE,
     LEAST,
@@ -21,14 +20,28 @@ from pyomo_dw.search.lagrangian_tree.arrays import (
     Model,
     Node,
 )
-from pyomo_dw.search.lagrangian_tree.rows import Rows, Slacks, find_jobs, in_whole_numbers
-from pyomo_dw.search.lagrangian_tree.setup_rows import cluster_rows, kept_row
+from pyomo_dw.search.lagrangian_tree.blocks import (
+    Knapsack,
+    binary_knapsacks,
+    divisible_knapsacks,
+    loose_integers,
+    steps_of,
+)
+from pyomo_dw.search.lagrangian_tree.rows import (
+    Rows,
+    Slacks,
+    demand_sides,
+    find_jobs,
+    in_whole_numbers,
+)
+from pyomo_dw.search.lagrangian_tree.setup_rows import cluster_rows, kept_row, with_rejections
 
 _TWINS = 1.5  # blocks per group; beyond it, symmetry would swamp a tree that tells them apart
 # No more blocks are fractional than there are linking rows, so with many the LP nearly solves it.
 _MANY_BLOCKS, _BLOCKS_PER_ROW = 100, 4
 _SETUP_PACE = 5.0  # a set-up stands for several jobs, so prices on set-ups must move faster
-_WIDEST = 2**10  # range of a master-only integer that is written in binary
+_POWER = 1.0
+_SERVED, _FLOWS_PER_SETUP = 0.9, 3  # the share of the flows that must be in jobs; and their number
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +59,8 @@ class Translation:
     steps: csr_array
     slacks: Slacks
 
-    def solution(self, z: Ints) -> Floats:
-        return self.slacks.complete(self.base + self.steps @ z.astype(float))
+    def solution(self, z: Floats) -> Floats:
+        return self.slacks.complete(self.base + self.steps @ z)
 
     def values(self, x: Floats) -> Ints:
         """The other way, from the problem's columns. Only 0-1 columns come out right."""
@@ -62,103 +75,89 @@ class Translation:
         return float(np.maximum(model.cost, 0.0).sum() + (rates * misses).sum())
 
 
-@dataclass(eq=False)
-class _Block:
-    """Items that move columns away from their base by a step each."""
-
-    cols: Ints
-    step: Floats
-    weight: Floats
-    capacity: float = 0.0
-    whole: bool = True
-    setup: int = -1  # a column
-
-
 def translate(form: Reformulation, clock: Clock) -> Translation | None:
     problem = form.problem
-    if problem.nonlinear is not None or not 2 <= form.n_blocks <= _TWINS * len(form.groups):
+    if not _is_suitable(form):
         return None
-    if not len(form.linking_rows) or (problem.lower > problem.upper).any():
-        return None
-    if form.n_blocks > max(_MANY_BLOCKS, _BLOCKS_PER_ROW * len(form.linking_rows)):
-        return None
-    base = problem.lower.copy()
-    blocks = _knapsacks(form, base, clock)
+    base, sides = problem.lower.copy(), form.demand.tight
+    has_flows = not form.integer[len(form.master_only) :].all()
+    if has_flows:
+        sides, limit = demand_sides(problem, form.linking_rows, sides)
+        blocks = divisible_knapsacks(form, limit, clock)
+    else:
+        blocks = binary_knapsacks(form, base, clock)
     if blocks is None:
         return None
-    slacks = Slacks(problem, form.linking_rows, form.demand.tight, form.master_only)
-    loose = _loose_integers(form, np.setdiff1d(form.master_only, slacks.cols))
-    if loose is None:
+    slacks = Slacks(problem, form.linking_rows, sides, form.master_only)
+    loose = loose_integers(problem, np.setdiff1d(form.master_only, slacks.cols))
+    if loose is None or (has_flows and len(loose.cols)):
         return None
     blocks += [loose] if len(loose.cols) else []
 
-    sizes, setups = [len(b.cols) for b in blocks], np.array([b.setup for b in blocks])
-    n_items, has_setup = sum(sizes), setups >= 0
-    entries = (
-        np.hstack([*(b.step for b in blocks), np.ones(has_setup.sum())]),
-        (
-            np.hstack([*(b.cols for b in blocks), setups[has_setup]]),
-            np.append(np.arange(n_items), n_items + np.flatnonzero(has_setup)),
-        ),
-    )
-    steps = csr_array(entries, shape=(problem.n_cols, n_items + len(blocks)))
-    block = np.append(np.repeat(np.arange(len(blocks)), sizes), np.arange(len(blocks)))
-    weight = np.hstack([*(b.weight for b in blocks), np.zeros(len(blocks))])
-    capacity = np.array([b.capacity for b in blocks])
-    cost = problem.cost @ steps
-
-    rows, scale = in_whole_numbers(slacks.rows(base, steps))
-    order, n_jobs = find_jobs(rows, block)
-    rows = rows.take(order)
-    rows, kept, sense = kept_row(rows, n_jobs, block, weight, capacity, has_setup)
+    steps, (block, weight, capacity, has_setup) = steps_of(blocks, problem.n_cols), _arrays(blocks)
+    n_items = len(block) - len(blocks)
+    rows, scale = in_whole_numbers(slacks.rows(base, steps), n_items * has_flows)
+    source, n_jobs = find_jobs(rows, block)
+    rows = rows.take(source)
+    if any(len(b.resources) for b in blocks):
+        rows = rows.followed_by(in_whole_numbers(_resource_rows(blocks), 0)[0])
+    if has_flows and not _is_location(rows, n_jobs, n_items, has_setup):
+        return None
+    is_divisible = has_flows and not _has_whole_flows(rows, n_jobs, weight[:n_items])
+    clusters = cluster_rows(rows, n_jobs, block, problem.cost @ steps, has_setup)
+    wider = None if has_setup.any() else with_rejections(rows, n_jobs, block, weight, capacity)
+    if wider is None:
+        rows, kept, sense = kept_row(rows, n_jobs, block, weight, capacity, has_setup)
+    else:  # a rejection is the set-up of a block without items
+        rows, kept, sense = wider, len(rows.lower), -1.0
+        blocks += [Knapsack(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0))] * n_jobs
+        steps, (block, weight, capacity, _) = steps_of(blocks, problem.n_cols), _arrays(blocks)
     first_cluster = len(rows.lower)
-    rows = rows.followed_by(cluster_rows(rows, n_jobs, block, cost, has_setup))
-    model = _model(rows, n_jobs, kept, sense, cost, weight, block, blocks)
+    rows = rows.followed_by(clusters) if len(clusters.lower) else rows
+    cost = problem.cost @ steps
+    model = _model(rows, n_jobs, kept, sense, cost, weight, block, blocks, is_divisible)
     offset, open_blocks = problem.objective(base), n_items + np.flatnonzero(~has_setup)
     root = _root(rows, capacity, len(cost))
     return Translation(
-        model, root, open_blocks, offset, first_cluster, order, scale[order], base, steps, slacks
+        model, root, open_blocks, offset, first_cluster, source, scale[source], base, steps, slacks
     )
 
 
-def _knapsacks(form: Reformulation, base: Floats, clock: Clock) -> list[_Block] | None:
-    """Every block, twins included. `base` is moved to their lightest points."""
-    blocks = []
-    for group, block in zip(form.groups, form.blocks, strict=True):
-        clock.check()
-        lower, upper = block.problem.lower, block.problem.upper
-        packing = single_knapsack(block.problem) if (upper - lower <= 1).all() else None
-        if packing is None:
-            return None
-        weight, is_item, setup = packing.weights[0], upper > lower, packing.setup
-        lightest = np.where(weight < 0, upper, lower)
-        room = capacity_of(packing) - float(weight @ lightest)
-        if setup is not None and not is_item[setup]:
-            is_item, setup = is_item & (upper[setup] > 0), None
-        if room < 0 or (setup is not None and lightest.any()):
-            return None  # propagation has met a contradiction, or stopped early
-        if setup is not None:
-            is_item[setup] = False
-        is_item &= np.abs(weight) <= room
-        step, size = np.where(weight < 0, -1.0, 1.0)[is_item], np.abs(weight[is_item])
-        for cols in group.cols:
-            base[cols] = lightest
-            column = -1 if setup is None else int(cols[setup])
-            blocks.append(_Block(cols[is_item], step, size, room, packing.whole, column))
-    return blocks
+def _is_suitable(form: Reformulation) -> bool:
+    problem, n_rows = form.problem, len(form.linking_rows)
+    most = min(_TWINS * len(form.groups), max(_MANY_BLOCKS, _BLOCKS_PER_ROW * n_rows))
+    is_sound = problem.nonlinear is None and bool((problem.lower <= problem.upper).all())
+    return is_sound and n_rows > 0 and 2 <= form.n_blocks <= most
 
 
-def _loose_integers(form: Reformulation, cols: Ints) -> _Block | None:
-    """Master-only integers as one more block, of weightless items worth 1, 2, 4, ... and a rest."""
-    widths = (form.problem.upper - form.problem.lower)[cols]
-    cols, widths = cols[widths != 0], widths[widths != 0]
-    if not (form.problem.integer[cols] & (widths <= _WIDEST)).all():
-        return None
-    lots = np.frexp(widths)[1]
-    owner = np.repeat(np.arange(len(cols)), lots)
-    power = 2.0 ** (np.arange(len(owner)) - (np.cumsum(lots) - lots)[owner])
-    step = np.minimum(power, widths[owner] - power + 1)
-    return _Block(cols[owner], step, np.zeros(len(owner)))
+def _arrays(blocks: list[Knapsack]) -> tuple[Ints, Floats, Floats, Bools]:
+    """Each variable's block and weight; each block's capacity, and whether it has a set-up."""
+    numbers = np.arange(len(blocks))
+    block = np.append(np.repeat(numbers, [len(b.cols) for b in blocks]), numbers)
+    weight = np.hstack([*(b.weight for b in blocks), np.zeros(len(blocks))])
+    capacity, setups = np.array([(b.capacity, b.setup) for b in blocks]).T
+    return block, weight, capacity, setups >= 0
+
+
+def _resource_rows(blocks: list[Knapsack]) -> Rows:
+    """The rows that a block's knapsack only relaxes are priced like linking rows."""
+    lines = [b.resources[:, :-1].reshape(len(b.resources), len(b.cols)) for b in blocks]
+    matrix = csr_array(block_diag([*lines, np.zeros((0, len(blocks)))]))
+    matrix.eliminate_zeros()
+    return Rows.hard(matrix)._replace(upper=np.hstack([b.resources[:, -1] for b in blocks]))
+
+
+def _is_location(rows: Rows, n_jobs: int, n_items: int, has_setup: Bools) -> bool:
+    """Whether flows serve demands, many behind each set-up. A network is for the volume search."""
+    is_served = rows.matrix.indptr[n_jobs] >= _SERVED * n_items
+    return bool(is_served and has_setup.any() and n_items >= _FLOWS_PER_SETUP * has_setup.sum())
+
+
+def _has_whole_flows(rows: Rows, n_jobs: int, weight: Floats) -> bool:
+    """Without capacities or other rows, each job goes whole to its cheapest open block."""
+    lower, others = rows.lower[:n_jobs], rows.matrix[n_jobs:].indices
+    is_alone = not weight.any() and (others >= len(weight)).all()
+    return bool(is_alone and ((lower <= 0) | (lower == 1)).all())
 
 
 def _model(
@@ -169,7 +168,8 @@ def _model(
     cost: Floats,
     weight: Floats,
     block: Ints,
-    blocks: list[_Block],
+    blocks: list[Knapsack],
+    is_divisible: bool,
 ) -> Model:
     matrix, n_rows, n_items = rows.matrix, len(rows.lower), len(cost) - len(blocks)
     by_variable, sizes = matrix.tocsc(), abs(matrix)
@@ -183,6 +183,14 @@ def _model(
     typical = matrix.indptr[n_jobs] / n_jobs if n_jobs else matrix.nnz / n_rows
     reach = np.maximum(sizes[:, :n_items].power(2).sum(axis=1) / max(typical, 1.0), largest**2)
     reach[n_jobs:] /= np.where(sizes[n_jobs:, :n_items].sum(axis=1) == 0, _SETUP_PACE, 1.0)
+    spacing, metric = np.full(n_rows, np.inf), 1.0 / np.where(reach > 0, reach, 1.0)
+    if n_jobs:
+        starts, lengths = matrix.indptr[:n_jobs], np.diff(matrix.indptr)[:n_jobs]
+        costs = cost[matrix[:n_jobs].indices]
+        spread = np.add.reduceat(costs, starts) / lengths - np.minimum.reduceat(costs, starts)
+        spacing[:n_jobs] = np.where(spread > 0, 2.0 * spread / lengths, np.inf)
+        if is_divisible and (spread > 0).all():
+            metric[:n_jobs] *= (spread / spread.mean()) ** _POWER
     return Model(
         cost=cost,
         weight=weight,
@@ -199,11 +207,13 @@ def _model(
         shortfall=rows.shortfall,
         excess=rows.excess,
         largest=largest,
-        metric=1.0 / np.where(reach > 0, reach, 1.0),
+        metric=metric,
+        spacing=spacing,
         n_jobs=n_jobs,
         kept=kept,
         sense=sense,
         is_count=bool(kept >= 0 and rows.is_exact[kept] and np.isin(kept_sizes, (0, 1)).all()),
+        is_divisible=is_divisible,
     )
 
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyomo_dw.kernels import call, stop_flag
-from pyomo_dw.model.problem import Ints
+from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.packing.knapsack_core import SECONDS_PER_STEP, allocate
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.lagrangian_tree.arrays import (
@@ -20,6 +20,7 @@ from pyomo_dw.search.lagrangian_tree.arrays import (
 )
 from pyomo_dw.search.lagrangian_tree.ascent import Plan, ascend
 from pyomo_dw.search.lagrangian_tree.fixing import find_rises, fix
+from pyomo_dw.search.lagrangian_tree.flows import Flows
 from pyomo_dw.search.lagrangian_tree.propagation import propagate
 from pyomo_dw.search.lagrangian_tree.recognition import Translation
 from pyomo_dw.search.lagrangian_tree.subproblem import TRIAL, evaluate, setup_room
@@ -46,6 +47,9 @@ class Relaxation:
         # No solution costs this much, so a bound that reaches it proves infeasibility.
         self.ceiling = translation.most_cost() * (1 + 1e-9) + self.unit + translation.offset
         self._incumbent, self._cutoff = math.inf, self.ceiling
+        self.packs_items = not model.is_divisible and bool(model.weight[: model.start[-1]].any())
+        self._flows = Flows(context, translation) if model.is_divisible else None
+        self._finished: set[bytes] = set()  # the set-ups for which the flows have been solved
 
     @property
     def work(self) -> float:
@@ -84,10 +88,30 @@ class Relaxation:
         arguments = self.model, node, self.sub, self._items, plan, enough - offset, target - offset
         bound, cost, steps = call(self._clock, ascend, *arguments, known, self._stop)
         self.other_work, self.rounds = self.other_work + _CALL_WORK, self.rounds + steps
-        if cost < known and not self.context.offer(self.translation.solution(self.sub.found)):
-            raise Rejected
+        if cost < known:
+            self._offer(self.sub.found)
         # A node without free variables is one point, which was just offered if it is of any use.
         return bound + offset if self.sub.counts[2] else math.inf
+
+    def finish(self, node: Node) -> bool:
+        """If only flows are free in the node bounded last, offer its optimum and say so."""
+        n_items, count = self.sub.counts[1:3]
+        if self._flows is None or n_items < count:
+            return False
+        if (key := node.value[self.model.start[-1] :].tobytes()) not in self._finished:
+            before = self._flows.work
+            optimum = self._flows.solve(node, self.sub.variable[:count])
+            self.other_work += self._flows.work - before
+            if optimum and optimum[0] + self.translation.offset < self.context.progress.objective:
+                self._offer(optimum[1])
+            self._finished.add(key)
+        return True
+
+    def has_shrunk(self, node: Node, share: float) -> bool:
+        """Whether this share of the whole variables that were bounded last is fixed by now."""
+        first = self.sub.counts[1] if self.model.is_divisible else 0
+        listed = self.sub.variable[first : self.sub.counts[2]]
+        return np.count_nonzero(node.value.take(listed) != FREE) >= share * len(listed)
 
     def rises(self, node: Node, cutoff: float) -> tuple[int, float]:
         """Set `sub.rise` for the node bounded last. Returns how many reach its gap, and that."""
@@ -114,6 +138,10 @@ class Relaxation:
         room = call(self._clock, setup_room, model, node)
         rate = ratios[order][np.cumsum(weights[weights > 0][order]) > room][:1].sum()
         return -model.sense * float(rate if model.is_count else max(rate, 0.0))
+
+    def _offer(self, z: Floats) -> None:
+        if not self.context.offer(self.translation.solution(z)):
+            raise Rejected
 
     def _propagated(self, node: Node, count: int, first_row: int, rows: int) -> Node | None:
         self.other_work += _CALL_WORK

@@ -13,6 +13,7 @@ from pyomo_dw.search.lagrangian_tree.ascent import Plan
 from pyomo_dw.search.lagrangian_tree.relaxation import ONCE, Relaxation
 
 _LEVEL = Plan(50, 8, math.inf)
+_SIGHT = 3.0  # once the prices have come near their end
 _MOST_LEVELS = 80
 _REACHED, _NEARED = 0.7, 0.2  # shares of the way to a level, which double its distance or keep it
 
@@ -37,7 +38,8 @@ def climb(relaxation: Relaxation, node: Node, distance: float, precision: float)
         if distance < precision or bound >= relaxation.cutoff():
             return
         before, enough = bound, min(bound + _REACHED * distance, relaxation.cutoff())
-        bound = max(bound, relaxation.bound(node, _LEVEL, enough, bound + distance))
+        plan = _LEVEL._replace(sight=_SIGHT) if distance < relaxation.unit else _LEVEL
+        bound = max(bound, relaxation.bound(node, plan, enough, bound + distance))
         distance *= 2.0 if bound >= enough else 1.0 if bound - before > _NEARED * distance else 0.5
         yield bound
 

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array, vstack
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.pricers.packing.recognition import common_step
 
+_SAME = 1e-14  # relative: numbers that differ by less were equal before some division
 _ROUNDING = 1e-12  # of the sum of a row's entries: what its sides allow for errors in that sum
 
 
@@ -91,17 +92,44 @@ class Slacks:
         return x
 
 
-def in_whole_numbers(rows: Rows) -> tuple[Rows, Floats]:
+def demand_sides(
+    problem: Problem, rows: Ints, sides: tuple[Floats, Floats]
+) -> tuple[tuple[Floats, Floats], Floats]:
+    """Sides that let no demand row take a needless surplus; and per column, what fills its row.
+
+    The blocks must allow any of their flows to be lowered. Columns of other rows get infinity.
+    """
+    matrix = problem.matrix[rows]
+    row, cols = np.repeat(np.arange(len(rows)), np.diff(matrix.indptr)), matrix.indices
+    sign = np.sign(np.append(matrix.data, 1.0)[matrix.indptr[:-1]])
+    entries = matrix.data * sign[row]
+    least, most = np.where(sign > 0, sides, np.negative(sides[::-1]))
+    is_plain = np.bincount(row, (entries < 0) | (problem.lower[cols] != 0), len(rows)) == 0
+    is_held = (
+        problem.integer | (problem.cost < 0) | (np.bincount(cols, minlength=problem.n_cols) > 1)
+    )
+    is_trimmed = is_plain & (least > 0) & (np.bincount(row, is_held[cols], len(rows)) == 0)
+    most = np.where(is_trimmed, np.minimum(least, most), most)
+    limit = np.full(problem.n_cols, np.inf)
+    np.minimum.at(limit, cols, np.where((is_plain & (most > 0))[row], most[row] / entries, np.inf))
+    lower, upper = np.where(sign > 0, [least, most], [-most, -least])
+    return (lower, upper), limit
+
+
+def in_whole_numbers(rows: Rows, n_divisible: int) -> tuple[Rows, Floats]:
     """Rows scaled to whole numbers where they can be, and positive if all of one sign.
 
-    The others get an allowance for rounding. Also returns the factors.
+    The others get an allowance for rounding. The first variables may be divisible, and then the
+    sides of their rows are not rounded. Also returns the factors.
     """
     matrix, n_rows = rows.matrix.copy(), len(rows.lower)
     matrix.sort_indices()
     scale, is_whole = np.ones(n_rows), np.ones(n_rows, dtype=bool)
     for row in np.flatnonzero(np.diff(matrix.indptr)):
         entries = matrix.data[matrix.indptr[row] : matrix.indptr[row + 1]]
-        step = abs(entries[0]) if (entries == entries[0]).all() else common_step(entries)
+        step = (
+            abs(entries[0]) if np.ptp(entries) <= _SAME * abs(entries[0]) else common_step(entries)
+        )
         is_whole[row] = step is not None
         scale[row] = (-1.0 if entries.max() < 0 else 1.0) / (step or np.abs(entries).max())
         entries[:] = np.round(entries * scale[row]) if is_whole[row] else entries * scale[row]
@@ -109,6 +137,11 @@ def in_whole_numbers(rows: Rows) -> tuple[Rows, Floats]:
     lower, upper = np.where(kept_sign, rows[1:3], rows[2:0:-1]) * scale
     shortfall, excess = np.where(kept_sign, rows[3:5], rows[4:2:-1]) / np.abs(scale)
     noise = 1e-9 + _ROUNDING * abs(matrix).sum(axis=1)
+    is_divisible = abs(matrix[:, :n_divisible]).sum(axis=1) > 0
+    for side in (lower, upper):
+        is_near = is_divisible & np.isclose(side, side.round(), rtol=_SAME, atol=0.0)
+        side[is_near] = side[is_near].round()
+    noise[is_whole & is_divisible], is_whole = 0.0, is_whole & ~is_divisible
     lower, upper = lower - noise * np.isinf(shortfall), upper + noise * np.isinf(excess)
     lower = np.where(is_whole & np.isinf(shortfall), np.ceil(lower), lower)
     upper = np.where(is_whole & np.isinf(excess), np.floor(upper), upper)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array, hstack
 
 from pyomo_dw.model.problem import Bools, Floats, Ints
-from pyomo_dw.search.lagrangian_tree.rows import Rows
+from pyomo_dw.search.lagrangian_tree.rows import Rows, in_whole_numbers
 
 _MOST_CLUSTERED = 600  # blocks; the clustering is cubic in them
+_ALIKE = 1e-6  # relative, of a job's weights
 _GRID = 2**20  # steps in the largest capacity, where sizes are not whole
 
 
@@ -70,6 +71,33 @@ def _cover(
         np.zeros(len(block) - len(capacity)), np.minimum(supply, missing) * has_setup
     )
     return Rows.hard(csr_array(entries[None]), missing)
+
+
+def with_rejections(
+    rows: Rows, n_jobs: int, block: Ints, weight: Floats, capacity: Floats
+) -> Rows | None:
+    """The rows with a new variable per job, for leaving it undone, and last a cover over those.
+
+    Where jobs are optional and weigh the same everywhere, it matters most which are done at all.
+    They must fit the capacities together (Martello and Toth 1981).
+    """
+    if not n_jobs or (rows.lower[:n_jobs] > 0).any():
+        return None
+    sizes = _by_block(rows, n_jobs, block, weight)
+    factor = _common_unit(sizes)
+    least, most = (pick.reduce(sizes * factor[:, None], axis=0) for pick in (np.fmin, np.fmax))
+    missing = least.sum() * (1 - 1e-9) - capacity @ factor
+    if missing <= 0 or not np.allclose(least, most, rtol=_ALIKE, atol=0):
+        return None
+    rejections = eye_array(len(rows.lower), n_jobs)
+    is_job = np.arange(len(rows.lower)) < n_jobs
+    rows = rows._replace(
+        matrix=hstack([rows.matrix, rejections], format="csr"),
+        lower=np.where(is_job, 1.0, rows.lower),
+        shortfall=np.where(is_job, np.inf, rows.shortfall),
+    )
+    cover = Rows.hard(csr_array(np.append(np.zeros(len(block)), least)[None]), missing)
+    return rows.followed_by(in_whole_numbers(cover, 0)[0])
 
 
 def _common_unit(sizes: Floats) -> Floats:

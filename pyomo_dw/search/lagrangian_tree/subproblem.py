@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_dw.kernels import kernel
-from pyomo_dw.pricing.pricers.packing.knapsack_core import Items, solve
+from pyomo_dw.model.problem import Floats
+from pyomo_dw.pricing.pricers.packing.knapsack_core import Items, list_useful, relaxation, solve
 from pyomo_dw.search.lagrangian_tree.arrays import (
     FREE,
     LEAST,
@@ -20,14 +21,18 @@ from pyomo_dw.search.lagrangian_tree.arrays import (
 )
 
 # Lines of `Subproblem.rows`: the sides that are left for the free variables, the limits of the
-# prices, the prices being tried, and the free variables' activity.
-LOW, HIGH, CHEAPEST, DEAREST, TRIAL, ACTIVITY = range(6)
+# prices, the prices being tried, the free variables' activity, and the dearest item to list.
+LOW, HIGH, CHEAPEST, DEAREST, TRIAL, ACTIVITY, HORIZON = range(7)
 _ROUNDING = 1e-12  # of the sizes of a bound's terms: more than their errors can add up to
 
 
 @kernel
-def load(model: Model, node: Node, sub: Subproblem, items: Items) -> None:
-    """List the node's free variables. The cost of the fixed ones goes to the end of `sub.cost`."""
+def load(model: Model, node: Node, sub: Subproblem, items: Items, sight: float) -> None:
+    """List the node's free variables. The cost of the fixed ones goes to the end of `sub.cost`.
+
+    An item that costs `sight` spacings more than its job's price is left out. That price may then
+    not pass the item's cost, so the item never pays and the bound is still that of the whole node.
+    """
     value, state, rows = node.value, node.state, sub.rows
     n_blocks = len(model.start) - 1
     for row in range(len(model.largest)):
@@ -40,6 +45,8 @@ def load(model: Model, node: Node, sub: Subproblem, items: Items) -> None:
         rows[DEAREST, row] = model.shortfall[row] if has_low else 0.0
         rows[CHEAPEST, row] = -model.excess[row] if has_high else 0.0
         rows[TRIAL, row] = min(max(state[PRICE, row], rows[CHEAPEST, row]), rows[DEAREST, row])
+        rows[HORIZON, row] = rows[TRIAL, row] + sight * model.spacing[row]
+    rows[HORIZON, len(model.largest)] = np.inf
     count = blocks = sides = 0
     fixed_cost, n_items = 0.0, len(value) - n_blocks
     for block in range(n_blocks + 1):  # the set-ups follow as if they were one more
@@ -51,7 +58,12 @@ def load(model: Model, node: Node, sub: Subproblem, items: Items) -> None:
         for v in range(np.uint64(model.start[block]), np.uint64(end)):
             if value[v] == 0:
                 continue
-            for e in range(model.column_start[v], model.column_start[v + np.uint64(1)]):
+            job, cost = model.job[v], model.cost[v]
+            entries = range(model.column_start[v], model.column_start[v + np.uint64(1)])
+            if cost > rows[HORIZON, job] and value[v] == FREE and len(entries) == 1 and v < n_items:
+                rows[DEAREST, job] = min(rows[DEAREST, job], cost)
+                continue
+            for e in entries:
                 at, entry = model.column_row[e], model.column_entry[e]
                 if value[v] == 1:
                     rows[LOW, at], rows[HIGH, at] = rows[LOW, at] - entry, rows[HIGH, at] - entry
@@ -60,13 +72,9 @@ def load(model: Model, node: Node, sub: Subproblem, items: Items) -> None:
                     sub.side_entry[sides] = entry
                     sides += 1
             if value[v] == 1:
-                fixed_cost += model.cost[v]
+                fixed_cost += cost
             else:
-                sub.variable[count], sub.cost[count], sub.job[count] = (
-                    v,
-                    model.cost[v],
-                    model.job[v],
-                )
+                sub.variable[count], sub.cost[count], sub.job[count] = v, cost, job
                 items.weight[count], items.take[count] = model.weight[v], 0
                 count += 1
     blocks -= 1
@@ -81,7 +89,7 @@ def load(model: Model, node: Node, sub: Subproblem, items: Items) -> None:
         sides,
     )
     sub.cost[-1] = fixed_cost
-    items.steps[0] += len(value) + 5 * count
+    items.steps[0] += 2 * len(value) + 5 * count
 
 
 @kernel
@@ -111,12 +119,12 @@ def evaluate(model: Model, node: Node, sub: Subproblem, items: Items) -> float:
         profit[sub.side_variable[e]] += rows[TRIAL, sub.side_row[e]] * sub.side_entry[e]
 
     for b in range(blocks):
-        block = sub.block[b]
-        room = node.state[ROOM, block]
-        earned = sub.profit[b] = solve(
-            items, sub.first[b], sub.first[b + 1], room, model.whole[block]
-        )
-        size += earned
+        first, last, room = sub.first[b], sub.first[b + 1], node.state[ROOM, sub.block[b]]
+        if model.is_divisible:
+            earned = _fill(items, first, last, room, x)
+        else:
+            earned = solve(items, first, last, room, model.whole[sub.block[b]])
+        sub.profit[b], size = earned, size + earned
         if sub.setup[b] < 0:
             bound -= earned
         else:
@@ -134,7 +142,7 @@ def evaluate(model: Model, node: Node, sub: Subproblem, items: Items) -> float:
     sub.profit[blocks] = solve(items, n_items, count, room, model.whole[-1])
     bound, size = bound - sub.profit[blocks] + bonus * room, size + bonus * room
 
-    for k in range(n_items):
+    for k in range(0 if model.is_divisible else n_items):
         x[k] = take[k]
     for k in range(n_items, count):
         x[k] = take[k] ^ (model.sense < 0.0)
@@ -144,3 +152,22 @@ def evaluate(model: Model, node: Node, sub: Subproblem, items: Items) -> float:
                 x[at] = 0
     items.steps[0] += 100 + 2 * count + 3 * sides + 8 * len(model.largest)
     return bound - _ROUNDING * size
+
+
+@kernel
+def _fill(items: Items, first: int, last: int, room: float, x: Floats) -> float:
+    """The greatest profit of divisible items, with the solution in `x`."""
+    for k in range(np.uint64(first), np.uint64(last)):
+        x[k] = 0.0
+    count = list_useful(items, first, last, np.float64(np.inf))
+    earned = load = 0.0
+    for k in range(count):
+        earned, load = earned + items.profit[items.order[k]], load + items.weight[items.order[k]]
+    split = count
+    if load > room:
+        split, _, earned = relaxation(items, count, room)
+    for k in range(split):
+        x[items.order[k]], room = 1.0, room - items.weight[items.order[k]]
+    if split < count and room > 0.0:
+        x[items.order[split]] = min(room / items.weight[items.order[split]], 1.0)
+    return earned

@@ -6,14 +6,13 @@ import heapq
 import itertools
 import math
 
-import numpy as np
-
-from pyomo_dw.search.lagrangian_tree.arrays import FREE, Node
+from pyomo_dw.search.lagrangian_tree.arrays import Node
 from pyomo_dw.search.lagrangian_tree.ascent import Plan
 from pyomo_dw.search.lagrangian_tree.branching import Branching, Child, aim
 from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
 
 _NODE = Plan(60, 4, 5.0)
+_SIGHT = 3.0  # where fixing would remove few items, the dear ones are not even listed
 _AGAIN = 0.2  # the share of its variables that fixing must take for a node to be bounded again
 _PLUNGE = 0.5  # of the way from the least bound to the cutoff: up to there, a child comes next
 _MEMORY = 2e8  # bytes of waiting nodes; beyond them the search is depth first
@@ -40,6 +39,7 @@ class Sweep:
         self._most_waiting = 0 if quick else _MEMORY / (root.value.nbytes + root.state.nbytes)
         self._fixing = relaxation.context.uses("fixing")
         self._probing = not quick and relaxation.context.uses("probing")
+        self._plan = _NODE if relaxation.packs_items else _NODE._replace(sight=_SIGHT)
         self.work = 0.0
 
     @property
@@ -79,17 +79,19 @@ class Sweep:
         self._stack += children
 
     def _visit(self, child: Child, cutoff: float) -> list[Child]:
-        relaxation, sub = self._relaxation, self._relaxation.sub
+        relaxation = self._relaxation
         node, bound, branch = child
         while True:
             before = bound
-            bound = max(bound, relaxation.bound(node, _NODE, cutoff, aim(bound, cutoff)))
+            bound = max(bound, relaxation.bound(node, self._plan, cutoff, aim(bound, cutoff)))
             if branch is not None:
                 self._branching.learn(branch, min(bound, cutoff) - before)
-            cutoff, branch, count = self.cutoff(), None, sub.counts[2]
-            if bound >= cutoff or (self._fixing and not relaxation.fix(node, cutoff)):
+            cutoff, branch = self.cutoff(), None
+            if bound >= cutoff or relaxation.finish(node):
                 return []
-            if np.count_nonzero(node.value == FREE) > (1.0 - _AGAIN) * count:
+            if self._fixing and not relaxation.fix(node, cutoff):
+                return []
+            if not relaxation.has_shrunk(node, _AGAIN):
                 return self._branching.children(node, bound, cutoff, self._probing)
 
 

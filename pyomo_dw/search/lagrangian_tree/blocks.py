@@ -1,0 +1,131 @@
+"""Read each block of a reformulation as the items of one knapsack, whole or divisible."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_dw.clock import Clock
+from pyomo_dw.master.reformulation import Reformulation
+from pyomo_dw.model.problem import Floats, Ints, Problem
+from pyomo_dw.pricing.pricers.packing.knapsack import capacity_of
+from pyomo_dw.pricing.pricers.packing.recognition import Packing, recognise
+from pyomo_dw.pricing.pricers.setups.recognition import read_knapsacks
+
+_WIDEST = 2**10  # range of a master-only integer that is written in binary
+_MOST_RESOURCES = 10  # knapsack rows of a block; with more, a single one says too little
+_GRID = 8  # steps per item in the capacity of a surrogate row
+_ROUNDING = 1e-12  # relative
+
+
+@dataclass(frozen=True, eq=False)
+class Knapsack:
+    """Items that move columns away from their base by a step each."""
+
+    cols: Ints
+    step: Floats
+    weight: Floats
+    capacity: float = 0.0
+    whole: bool = True  # its weights
+    setup: int = -1  # a column
+    # Rows over the items that the knapsack only relaxes: a line of weights, then the capacity.
+    resources: Floats = field(default_factory=lambda: np.zeros((0, 1)))
+
+    def on(self, cols: Ints) -> Knapsack:
+        """From positions in a block to its columns."""
+        setup = -1 if self.setup < 0 else int(cols[self.setup])
+        return replace(self, cols=cols[self.cols], setup=setup)
+
+
+def binary_knapsacks(form: Reformulation, base: Floats, clock: Clock) -> list[Knapsack] | None:
+    """Every block, twins included. `base` is moved to their lightest points."""
+    knapsacks = []
+    for group, block in zip(form.groups, form.blocks, strict=True):
+        clock.check()
+        lower, upper = block.problem.lower, block.problem.upper
+        packing = recognise(block.problem) if (upper - lower <= 1).all() else None
+        if packing is None or packing.conflicts is not None:
+            return None
+        lightest = np.where(packing.weights[0] < 0, upper, lower)
+        if (knapsack := _binary(packing, block.problem, lightest)) is None:
+            return None
+        base[group.cols] = lightest
+        knapsacks += map(knapsack.on, group.cols)
+    return knapsacks
+
+
+def _binary(packing: Packing, block: Problem, lightest: Floats) -> Knapsack | None:
+    weights, is_item, setup = packing.weights, block.upper > block.lower, packing.setup
+    rooms = packing.capacities if len(weights) > 1 else np.array([capacity_of(packing)])
+    rooms = rooms - weights @ lightest
+    if setup is not None and not is_item[setup]:
+        is_item, setup = is_item & (block.upper[setup] > 0), None
+    if rooms.min() < 0 or (setup is not None and lightest.any()):
+        return None  # propagation has met a contradiction, or stopped early
+    if setup is not None:
+        is_item[setup] = False
+    is_item &= (np.abs(weights) <= rooms[:, None]).all(axis=0)
+    step, sizes = np.where(weights[0] < 0, -1.0, 1.0)[is_item], np.abs(weights[:, is_item])
+    cols, setup = np.flatnonzero(is_item), -1 if setup is None else setup
+    if len(sizes) == 1:
+        return Knapsack(cols, step, sizes[0], rooms[0], packing.whole, setup)
+    if len(sizes) > _MOST_RESOURCES or rooms.min() == 0:
+        return None
+    # The mean share of the capacities, rounded down: a surrogate row (Glover 1968).
+    room = float(min(_GRID * len(cols), 1000))
+    weight = np.floor((sizes / rooms[:, None]).mean(axis=0) * room)
+    return Knapsack(cols, step, weight, room, True, setup, np.c_[sizes, rooms])
+
+
+def divisible_knapsacks(form: Reformulation, limit: Floats, clock: Clock) -> list[Knapsack] | None:
+    """Blocks of flows behind a set-up. `limit` has, per column, the demand that it serves."""
+    knapsacks = []
+    for group, block in zip(form.groups, form.blocks, strict=True):
+        clock.check()
+        problem = block.problem
+        labels = (np.zeros(size, dtype=int) for size in (problem.n_rows, problem.n_cols))
+        fits, size, share = read_knapsacks(problem, *labels)
+        if not fits.all():
+            return None
+        setups = np.flatnonzero(problem.integer & (problem.lower < problem.upper))
+        is_closed = (problem.upper[problem.integer] == 0).any()
+        if is_closed and problem.upper.any():
+            return None  # propagation has stopped early
+        flows = np.flatnonzero(~problem.integer & (size > 0))
+        size, share = size[flows], share[flows]
+        for cols in group.cols:
+            # An item is a whole demand, even one that the capacity admits only in part.
+            demand = limit[cols[flows]]
+            reaches = (size >= demand * (1 - _ROUNDING)) | (size * share >= 1 - _ROUNDING)
+            step = np.where(reaches & (demand < np.inf), demand, size)
+            if np.isinf(step).any():
+                return None
+            weight = share * step * (share @ step > 1 + _ROUNDING)
+            setup = setups[0] if len(setups) else -1
+            knapsacks.append(Knapsack(flows, step, weight, 1 + _ROUNDING, False, setup).on(cols))
+    return knapsacks
+
+
+def loose_integers(problem: Problem, cols: Ints) -> Knapsack | None:
+    """Master-only integers as one more block, of weightless items worth 1, 2, 4, ... and a rest."""
+    widths = (problem.upper - problem.lower)[cols]
+    cols, widths = cols[widths != 0], widths[widths != 0]
+    if not (problem.integer[cols] & (widths <= _WIDEST)).all():
+        return None
+    lots = np.frexp(widths)[1]
+    owner = np.repeat(np.arange(len(cols)), lots)
+    power = 2.0 ** (np.arange(len(owner)) - (np.cumsum(lots) - lots)[owner])
+    step = np.minimum(power, widths[owner] - power + 1)
+    return Knapsack(cols[owner], step, np.zeros(len(owner)))
+
+
+def steps_of(knapsacks: list[Knapsack], n_cols: int) -> csr_array:
+    """What each variable adds to the columns: the items block by block, then the set-ups."""
+    setups = np.array([k.setup for k in knapsacks])
+    n_items, present = sum(len(k.cols) for k in knapsacks), np.flatnonzero(setups >= 0)
+    cols = np.hstack([*(k.cols for k in knapsacks), setups[present]])
+    steps = np.hstack([*(k.step for k in knapsacks), np.ones(len(present))])
+    variables = np.append(np.arange(n_items), n_items + present)
+    return csr_array((steps, (cols, variables)), shape=(n_cols, n_items + len(knapsacks)))
