@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels import bare_kernel
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.packing.knapsack_core import Items
 from pyomo_dw.search.lagrangian_tree.arrays import PRICE, Model, Node, Subproblem
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     sight: float = np.inf  # see `load`
 
 
-@kernel
+@bare_kernel
 def ascend(
     model: Model,
     node: Node,
@@ -89,7 +89,7 @@ def ascend(
     return best, best_cost, step
 
 
-@kernel
+@bare_kernel
 def _move(rows: Floats, metric: Floats, gain: float) -> bool:
     """Step far enough to gain this much, were the bound linear. False at an optimum."""
     along = old = new = 0.0
@@ -115,7 +115,7 @@ def _move(rows: Floats, metric: Floats, gain: float) -> bool:
     return True
 
 
-@kernel
+@bare_kernel
 def _measure(model: Model, sub: Subproblem, weight: float) -> float:
     """Add `sub.x` to the mean, and find the subgradient. Returns its cost, if it is a solution."""
     rows, x, cost = sub.rows, sub.x, sub.cost[-1]

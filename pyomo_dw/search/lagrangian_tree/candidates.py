@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels import bare_kernel
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.search.lagrangian_tree.arrays import (
     FREE,
@@ -39,7 +39,7 @@ class Ranking(NamedTuple):
     opened: Floats  # per block: its set-up in the mean solution
 
 
-@kernel
+@bare_kernel
 def rank(
     model: Model, node: Node, sub: Subproblem, ranking: Ranking, first_cluster: int, least: float
 ) -> int:
@@ -79,7 +79,7 @@ def rank(
     return _insert(ranking, listed, np.int64(sub.variable[fallback]), share, least)
 
 
-@kernel
+@bare_kernel
 def _insert(ranking: Ranking, listed: int, candidate: int, value: float, least: float) -> int:
     gains, counts, score = ranking.gains, ranking.counts, ranking.favour[candidate]
     for up in range(2):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels import bare_kernel
 from pyomo_dw.pricing.pricers.packing.knapsack_core import Items
 from pyomo_dw.pricing.pricers.packing.knapsack_losses import flip_losses
 from pyomo_dw.search.lagrangian_tree.arrays import ROOM, Model, Node, Subproblem
@@ -13,7 +13,7 @@ from pyomo_dw.search.lagrangian_tree.subproblem import setup_room
 _SUM, _FIRST, _SECOND = 9, 10, 11
 
 
-@kernel
+@bare_kernel
 def find_rises(model: Model, node: Node, sub: Subproblem, items: Items, gap: float) -> int:
     """Set `sub.rise` for the last evaluation. Those beyond the gap may be understated.
 
@@ -48,7 +48,7 @@ def find_rises(model: Model, node: Node, sub: Subproblem, items: Items, gap: flo
     return fixed
 
 
-@kernel
+@bare_kernel
 def fix(node: Node, sub: Subproblem, count: int, gap: float) -> bool:
     """Fix the variables just listed; False if one of them can take neither value."""
     for at in range(count):
@@ -59,7 +59,7 @@ def fix(node: Node, sub: Subproblem, count: int, gap: float) -> bool:
     return True
 
 
-@kernel
+@bare_kernel
 def _add_second_choices(model: Model, sub: Subproblem, items: Items) -> None:
     """A variable at one puts the others of its job at zero, and their blocks pay for that too."""
     rows, rise, n_items, n_jobs = sub.rows, sub.rise, sub.counts[1], model.n_jobs

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_dw.search.lagrangian_tree.arrays import Node
 from pyomo_dw.search.lagrangian_tree.branching import Branching
 from pyomo_dw.search.lagrangian_tree.diving import Diving
+from pyomo_dw.search.lagrangian_tree.filling import fill
 from pyomo_dw.search.lagrangian_tree.neighbourhoods import Neighbourhoods
 from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
 from pyomo_dw.search.lagrangian_tree.sweep import Sweep
@@ -29,6 +30,8 @@ class Heuristics:
         diving = Diving(relaxation, branching, root, bound, rng)
         near = Neighbourhoods(relaxation, branching, root, bound, rng)
         self._kinds = [diving.with_local_search] * diving.can_repair + [diving.to_the_end]
+        if relaxation.translation.has_rejections:
+            self._kinds.append(lambda search: fill(relaxation, search.next_node(), rng))
         self._constructive = len(self._kinds)
         if not relaxation.model.is_divisible:
             self._kinds += [near.of_doubtful_items, near.of_related_blocks]

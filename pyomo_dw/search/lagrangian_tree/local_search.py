@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels import bare_kernel
 from pyomo_dw.model.problem import Floats, Ints
 
 _RAISE, _LOWER = 1.3, 0.8  # of the penalties at a local optimum: with overload, and without any
@@ -34,7 +34,7 @@ class Assignment(NamedTuple):
     members: Ints  # a line of jobs
 
 
-@kernel
+@bare_kernel
 def improve(state: Assignment, cost: float, budget: int, chance: Floats) -> float:
     """The least cost without overload that it meets in `budget` steps, starting at this cost."""
     best, steps, now, draws = np.inf, 0, 1, 0
@@ -65,7 +65,7 @@ def improve(state: Assignment, cost: float, budget: int, chance: Floats) -> floa
     return best
 
 
-@kernel
+@bare_kernel
 def _best_move(state: Assignment, job: int) -> tuple[int, int, int, int]:
     """A better option for the job, or -1; a job that it ejects, or -1, and where to; the steps."""
     first, block, weight, cost = state.first, state.block, state.weight, state.cost
@@ -100,7 +100,7 @@ def _best_move(state: Assignment, job: int) -> tuple[int, int, int, int]:
     return found[0], found[1], found[2], steps
 
 
-@kernel
+@bare_kernel
 def _move(state: Assignment, job: int, option: int, now: int) -> float:
     """Returns the change in cost."""
     held, members, size = state.choice[job], state.members, state.size

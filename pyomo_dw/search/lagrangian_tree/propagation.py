@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels import bare_kernel
 from pyomo_dw.model.problem import Ints
 from pyomo_dw.search.lagrangian_tree.arrays import (
     FREE,
@@ -18,7 +18,7 @@ from pyomo_dw.search.lagrangian_tree.arrays import (
 )
 
 
-@kernel
+@bare_kernel
 def propagate(model: Model, node: Node, queue: Ints, count: int, first_row: int, rows: int) -> bool:
     """Follow up the `count` variables in `queue`, just fixed, and `rows` rows with new sides.
 
@@ -64,7 +64,7 @@ def propagate(model: Model, node: Node, queue: Ints, count: int, first_row: int,
     return True
 
 
-@kernel
+@bare_kernel
 def _scan_row(model: Model, node: Node, row: int, queue: Ints, count: int) -> int:
     """Fix what the row's slack forces. Returns the queue's new length, or -1 if none is left."""
     state, value = node.state, node.value

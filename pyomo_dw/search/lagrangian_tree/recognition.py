@@ -58,6 +58,7 @@ class Translation:
     base: Floats  # the reformulation's columns are `base + steps @ z`, and then the slacks
     steps: csr_array
     slacks: Slacks
+    has_rejections: bool  # whether the last set-ups stand for leaving each job undone
 
     def solution(self, z: Floats) -> Floats:
         return self.slacks.complete(self.base + self.steps @ z)
@@ -118,8 +119,9 @@ def translate(form: Reformulation, clock: Clock) -> Translation | None:
     model = _model(rows, n_jobs, kept, sense, cost, weight, block, blocks, is_divisible)
     offset, open_blocks = problem.objective(base), n_items + np.flatnonzero(~has_setup)
     root = _root(rows, capacity, len(cost))
+    way_back = source, scale[source], base, steps, slacks
     return Translation(
-        model, root, open_blocks, offset, first_cluster, source, scale[source], base, steps, slacks
+        model, root, open_blocks, offset, first_cluster, *way_back, wider is not None
     )
 
 

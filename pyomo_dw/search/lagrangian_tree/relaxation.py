@@ -7,13 +7,14 @@ import math
 import numpy as np
 
 from pyomo_dw.kernels import call, stop_flag
-from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.pricers.packing.knapsack_core import SECONDS_PER_STEP, allocate
+from pyomo_dw.model.problem import Bools, Floats, Ints
+from pyomo_dw.pricing.pricers.packing.knapsack_core import SECONDS_PER_STEP, allocate, solve
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.lagrangian_tree.arrays import (
     FREE,
     LOWER,
     PRICE,
+    ROOM,
     UPPER,
     Node,
     allocate_subproblem,
@@ -128,6 +129,15 @@ class Relaxation:
             return gap > 0.0
         is_left = call(self._clock, fix, node, self.sub, count, gap)
         return is_left and self._propagated(node, count, 0, 0) is not None
+
+    def pack(self, node: Node, block: int, weight: Floats, profit: Floats) -> Bools:
+        """The best of these items for the block's room. The node bounded last is lost."""
+        items, count = self._items, len(weight)
+        items.weight[:count], items.profit[:count], items.take[:count] = weight, profit, 0
+        room, whole = node.state[ROOM, block], self.model.whole[block]
+        call(self._clock, solve, items, 0, count, room, whole)
+        self.other_work += _CALL_WORK
+        return items.take[:count] > 0
 
     def kept_price(self, node: Node) -> float:
         """The price at which the set-ups, if free, would meet the row that the subproblem obeys."""

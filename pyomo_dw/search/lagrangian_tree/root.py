@@ -8,7 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_dw.master.dual_bound import Certificate
-from pyomo_dw.search.lagrangian_tree.arrays import PRICE, Node
+from pyomo_dw.model.problem import Floats
+from pyomo_dw.search.lagrangian_tree.arrays import PRICE, Model, Node
 from pyomo_dw.search.lagrangian_tree.ascent import Plan
 from pyomo_dw.search.lagrangian_tree.relaxation import ONCE, Relaxation
 
@@ -25,9 +26,12 @@ def first_prices(relaxation: Relaxation, node: Node) -> None:
         prices = centre.prices[translation.source] / translation.scale
         node.state[PRICE, : len(prices)] = prices
     elif model.n_jobs:
-        starts = model.row_start[: model.n_jobs + 1].astype(int)
-        costs = model.cost[model.row_variable[: starts[-1]]]
-        node.state[PRICE, : model.n_jobs] = np.minimum.reduceat(costs, starts[:-1])
+        node.state[PRICE, : model.n_jobs] = cheapest_costs(model)
+
+
+def cheapest_costs(model: Model) -> Floats:
+    starts = model.row_start[: model.n_jobs + 1].astype(int)
+    return np.minimum.reduceat(model.cost[model.row_variable[: starts[-1]]], starts[:-1])
 
 
 def climb(relaxation: Relaxation, node: Node, distance: float, precision: float) -> Iterator[float]:
@@ -50,6 +54,8 @@ def certificate(relaxation: Relaxation, node: Node) -> Certificate:
     own = node.state[PRICE, : len(translation.source)].copy()
     if 0 <= model.kept < len(own):
         own[model.kept] += relaxation.kept_price(node)
+    if translation.has_rejections:  # the cover is a sum over the jobs
+        own[: model.n_jobs] += relaxation.kept_price(node) * model.weight[-model.n_jobs :]
     prices = np.zeros(len(own))
     prices[translation.source] = own * translation.scale
     form = relaxation.context.form

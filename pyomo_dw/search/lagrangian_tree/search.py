@@ -8,8 +8,11 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.lagrangian_tree.branching import Branching
+from pyomo_dw.search.lagrangian_tree.filling import fill
 from pyomo_dw.search.lagrangian_tree.heuristics import Heuristics
 from pyomo_dw.search.lagrangian_tree.recognition import Translation
 from pyomo_dw.search.lagrangian_tree.relaxation import Rejected, Relaxation
@@ -20,10 +23,13 @@ from pyomo_dw.search.result import Status
 _SLICE = 0.05  # work between reports
 _PRECISION = 5e-4  # of the root's bound, in typical costs
 _FIRST_RISE = 2e-3  # of the guess, likewise
+_LEAST_RISE = 0.2  # of the gap that the user accepts
 _GROWTH = 4.0  # in work from one pass to the next: repeating them then adds a third
 _LEAP = 2.0  # rises; a true cutoff this near is taken at once, as that pass is the last
 _STALL = 12.0  # a pass has stalled after this many times the work of all before it
 _LEAST_PATIENCE, _ROWS_PER_SECOND = 0.5, 170  # or that of an LP root, which is cubic in the rows
+# With so few items to a block, the LP tree's cuts and lists of columns close a gap sooner.
+_FEW_ITEMS, _BRIEF_TRY = 4.5, 0.35  # and the share of its patience that this search then has
 _LEADING, _TRAILING = 4.0, 0.25  # its work per unit of the LP tree's, by whose bound is better
 
 
@@ -50,6 +56,8 @@ class LagrangianTree:
             status = self._solve_root()
             while status is None and self._pass is not None:
                 if self._pass.work > max(patience, _STALL * self._earlier_work):
+                    break
+                if self._is_short and relaxation.work > _BRIEF_TRY * patience:
                     break
                 status = self._advance()
         except Rejected:
@@ -83,6 +91,8 @@ class LagrangianTree:
         root = relaxation.root()
         if root is None:
             return None
+        if relaxation.translation.has_rejections and context.uses("heuristics"):
+            fill(relaxation, root, np.random.default_rng(0))
         first_prices(relaxation, root)
         distance = relaxation.unit * (1.0 if context.centre else 1 + relaxation.model.n_jobs / 10)
         for bound in climb(relaxation, root, distance, _PRECISION * relaxation.unit):
@@ -94,6 +104,8 @@ class LagrangianTree:
                 self._report()
         context.centre, context.root_hope = certificate(relaxation, root), bound
         self._root, self._root_bound, self._progress.nodes = root, bound, 1
+        self._is_short = _has_short_columns(relaxation)
+        self._rise = max(self._rise, _LEAST_RISE * self._progress.tolerance(bound))
         self._heuristics = Heuristics(relaxation, root, bound)
         self._bound = self._progress.round_up(bound)
         self._pass = self._next_pass()
@@ -146,3 +158,18 @@ class LagrangianTree:
         self._reported, self._rounds = relaxation.work, relaxation.rounds
         context.record()
         return Status.OPTIMAL if self._progress.is_settled() else None
+
+
+def _has_short_columns(relaxation: Relaxation) -> bool:
+    """At the root, just bounded. Not under a cover of the set-ups, which the LP tree lacks."""
+    model, sub, (blocks, n_items, count) = (
+        relaxation.model,
+        relaxation.sub,
+        relaxation.sub.counts[:3],
+    )
+    opened = np.count_nonzero(sub.setup[:blocks] < 0)
+    if not relaxation.translation.has_rejections:
+        if model.kept >= len(relaxation.translation.source):
+            return False
+        opened += sub.share[n_items:count].sum()
+    return relaxation.packs_items and 0 < model.n_jobs <= _FEW_ITEMS * opened

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, hstack
 
 from pyomo_dw.model.problem import Bools, Floats, Ints
+from pyomo_dw.pricing.pricers.packing.recognition import common_step
 from pyomo_dw.search.lagrangian_tree.rows import Rows, in_whole_numbers
 
 _MOST_CLUSTERED = 600  # blocks; the clustering is cubic in them
@@ -61,9 +62,11 @@ def _cover(
     factor = _common_unit(sizes)
     demand = np.nan_to_num(np.fmin.reduce(sizes * factor[:, None], axis=0)).sum()
     supply = np.where(is_boundless, demand * has_setup, capacity * factor)
-    if not np.allclose(supply, np.round(supply), rtol=1e-12, atol=0):
-        demand, supply = (a * _GRID / supply.max() for a in (demand, supply))
-    supply = np.ceil(supply * (1 - 1e-12))
+    if not supply.any():
+        return None
+    unit = common_step(supply[~is_boundless]) if (supply[~is_boundless] > 0).any() else None
+    unit = unit or supply.max() / _GRID
+    demand, supply = demand / unit, np.ceil(supply / unit * (1 - 1e-12))
     missing = np.ceil(demand * (1 - 1e-9) - supply[~has_setup].sum())
     if missing <= 0:
         return None

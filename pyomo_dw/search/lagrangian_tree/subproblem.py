@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels import bare_kernel
 from pyomo_dw.model.problem import Floats
 from pyomo_dw.pricing.pricers.packing.knapsack_core import Items, list_useful, relaxation, solve
 from pyomo_dw.search.lagrangian_tree.arrays import (
@@ -26,7 +26,7 @@ LOW, HIGH, CHEAPEST, DEAREST, TRIAL, ACTIVITY, HORIZON = range(7)
 _ROUNDING = 1e-12  # of the sizes of a bound's terms: more than their errors can add up to
 
 
-@kernel
+@bare_kernel
 def load(model: Model, node: Node, sub: Subproblem, items: Items, sight: float) -> None:
     """List the node's free variables. The cost of the fixed ones goes to the end of `sub.cost`.
 
@@ -92,7 +92,7 @@ def load(model: Model, node: Node, sub: Subproblem, items: Items, sight: float) 
     items.steps[0] += 2 * len(value) + 5 * count
 
 
-@kernel
+@bare_kernel
 def setup_room(model: Model, node: Node) -> float:
     """Of the knapsack whose items are the openings or, under a lower side, the closings."""
     state, row = node.state, model.kept
@@ -103,7 +103,7 @@ def setup_room(model: Model, node: Node) -> float:
     return state[MOST, row] - state[LOWER, row]
 
 
-@kernel
+@bare_kernel
 def evaluate(model: Model, node: Node, sub: Subproblem, items: Items) -> float:
     """The bound at the trial prices. The solution is left in `sub.x`."""
     blocks, n_items, count, sides = sub.counts[0], sub.counts[1], sub.counts[2], sub.counts[3]
@@ -154,7 +154,7 @@ def evaluate(model: Model, node: Node, sub: Subproblem, items: Items) -> float:
     return bound - _ROUNDING * size
 
 
-@kernel
+@bare_kernel
 def _fill(items: Items, first: int, last: int, room: float, x: Floats) -> float:
     """The greatest profit of divisible items, with the solution in `x`."""
     for k in range(np.uint64(first), np.uint64(last)):

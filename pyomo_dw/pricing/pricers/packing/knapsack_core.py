@@ -11,16 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels import bare_kernel
 from pyomo_dw.model.problem import Floats, Ints
 
 SECONDS_PER_STEP = 1e-9
-_WIDEST_TABLE = 4096  # beyond this room, lists tend to be shorter than the table's rows
+_WIDEST_TABLE = 8192  # beyond this width, lists tend to be shorter than the table's rows
 _CELLS = 1 << 21  # of the table. Only memory that is touched counts
 _STATES = 300_000  # in a list. Two lists of weight, profit and link follow the table
 _SHORT_LIST = 400  # a longer one is worth a table of bounds
+_BOUNDS_WIDTH = 4096
 _AIMS = (0.99, 0.9, 0.0)  # guesses at the optimum, between the best known and that table's bound
 CELLS_PER_STEP = 4  # the table's loop is vectorised
+_VECTOR = 16  # cells that one turn of that loop handles
 _NOISE = 1e-13  # relative: a gain this small is rounding
 
 
@@ -53,7 +55,7 @@ def allocate(size: int) -> Items:
     )
 
 
-@kernel
+@bare_kernel
 def solve(items: Items, first: int, last: int, room: float, whole: bool) -> float:
     """The greatest profit of these items, with the solution in `take`.
 
@@ -88,21 +90,23 @@ def solve(items: Items, first: int, last: int, room: float, whole: bool) -> floa
         return best
 
     # The core is listed behind the useful items.
-    end, settled = count, 0.0
+    end, settled, load, heaviest = count, 0.0, 0.0, 0.0
     for k in range(count):
         i = order[k]
         in_core = abs(profit[i] - rate * weight[i]) < gap
         order[end] = i
         end += in_core
+        load, heaviest = load + weight[i] * in_core, max(heaviest, weight[i] * in_core)
         stays = (k < split) & (not in_core)
         settled, room = settled + profit[i] * stays, room - weight[i] * stays
     floor, room = best - settled + _NOISE * bound, max(room, 1e-300)
-    if suits_table(end - count, room, whole):
-        found = _by_table(items, count, end, int(room), floor)
+    band = min(room, max(load - room, 0.0) + heaviest) + 3 * _VECTOR
+    if suits_table(end - count, band, whole):
+        found = _by_table(items, count, end, int(room), int(load), floor)
     else:
         _sort_by_ratio(items, count, end)
         found = _by_lists(items, count, end, room, floor, np.int64(1))
-        width = min(_WIDEST_TABLE, _CELLS // (end - count + 1))
+        width = min(_BOUNDS_WIDTH, _CELLS // (end - count + 1))
         if found == np.inf and width > 1:
             fill_table(items, count, end, width, (width - 1) / room)
             top = items.table[(end - count + 1) * width - 1]
@@ -123,7 +127,7 @@ def solve(items: Items, first: int, last: int, room: float, whole: bool) -> floa
     return settled + found
 
 
-@kernel
+@bare_kernel
 def list_useful(items: Items, first: int, last: int, room: float) -> int:
     """Put the items that fit and earn something at the head of `order`, and count them."""
     count = 0
@@ -136,7 +140,7 @@ def list_useful(items: Items, first: int, last: int, room: float) -> int:
     return count
 
 
-@kernel
+@bare_kernel
 def relaxation(items: Items, count: int, room: float) -> tuple[int, float, float]:
     """Dantzig's bound, without a full sort (Balas and Zemel 1980).
 
@@ -172,13 +176,13 @@ def relaxation(items: Items, count: int, room: float) -> tuple[int, float, float
     return low, rate, bound
 
 
-@kernel
+@bare_kernel
 def suits_table(count: int, room: float, whole: bool) -> bool:
-    widest = min(_WIDEST_TABLE, 32 << min(count, 10))  # few items make few states
+    widest = min(_WIDEST_TABLE, 64 << min(count, 10))  # few items make few states
     return whole and room <= widest and (count + 3) * (room + 1) <= _CELLS
 
 
-@kernel
+@bare_kernel
 def add_item(table: Floats, source: int, target: int, width: int, size: int, gain: float) -> None:
     """One step of Bellman's recursion, from the row that begins at `source` to that at `target`."""
     size = min(size, width)
@@ -190,7 +194,7 @@ def add_item(table: Floats, source: int, target: int, width: int, size: int, gai
         table[new + shift + c] = within if within > without else without
 
 
-@kernel
+@bare_kernel
 def fill_table(items: Items, first: int, last: int, width: int, scale: float) -> None:
     """Row k: the most that k items from `order[first]` on earn, weights scaled and rounded down."""
     for c in range(width):
@@ -202,22 +206,49 @@ def fill_table(items: Items, first: int, last: int, width: int, scale: float) ->
     items.steps[0] += (last - first) * (15 + width // CELLS_PER_STEP)
 
 
-@kernel
-def _by_table(items: Items, first: int, last: int, room: int, floor: float) -> float:
-    """The optimum of `order[first:last]`. Only one above `floor` is written to `take`."""
-    table, width = items.table, room + 1
-    fill_table(items, first, last, width, 1.0)
-    cell = (last - first) * width + room
-    best = table[cell]
-    if best > floor:
-        for k in range(last - 1, first - 1, -1):
-            i = items.order[k]
-            items.take[i] = table[cell] > table[cell - width]
-            cell -= width + int(items.weight[i]) * items.take[i]
+@bare_kernel
+def _by_table(items: Items, first: int, last: int, room: int, total: int, floor: float) -> float:
+    """The optimum of `order[first:last]`, of this total weight. Above `floor`, it goes to `take`.
+
+    A row has only the cells that the items so far can fill and the later ones can bring up to the
+    room (Toth 1980). `links` holds where its cell 0 would be, and its last cell.
+    """
+    table, links, room = items.table, items.links, min(room, total)
+    table[0], old, reach = 0.0, 0, 0
+    for k in range(last - first):
+        i = items.order[first + k]
+        size, gain, top = int(items.weight[i]), items.profit[i], table[old + reach]
+        links[2 * k], links[2 * k + 1], total = old, reach, total - size
+        low, high = max(room - total, 0), min(reach + size, room)
+        new, fits = old + high - low + 2 * _VECTOR, min(max(size, low), high + 1)
+        start = np.uint64(old + reach)
+        for c in range(_padded(high + 1 - reach) if high > reach else np.uint64(0)):
+            table[start + c] = top
+        source, target = np.uint64(old + low), np.uint64(new + low)
+        for c in range(_padded(fits - low)):
+            table[target + c] = table[source + c]
+        source, target = np.uint64(old + fits), np.uint64(new + fits)
+        lighter = np.uint64(old + fits - size)
+        for c in range(_padded(high + 1 - fits)):
+            without, within = table[source + c], table[lighter + c] + gain
+            table[target + c] = within if within > without else without
+        old, reach = new, high
+    items.steps[0] += old // CELLS_PER_STEP + 15 * (last - first)
+    best, cell = table[old + room], room
+    for k in range(last - first - 1 if best > floor else -1, -1, -1):
+        i, new, old = items.order[first + k], old, links[2 * k]
+        items.take[i] = table[new + cell] > table[old + cell]
+        cell = min(cell - int(items.weight[i]) * items.take[i], links[2 * k + 1])
     return best
 
 
-@kernel
+@bare_kernel
+def _padded(cells: int) -> int:
+    """Whole vectors: a few needless cells cost less than a scalar loop over the last ones."""
+    return np.uint64((cells + _VECTOR - 1) & -_VECTOR)
+
+
+@bare_kernel
 def _sort_by_ratio(items: Items, first: int, last: int) -> None:
     """The best item goes last in `order`, and first in `ratio`. Both are nearly sorted already."""
     order, ratio = items.order, items.ratio
@@ -232,7 +263,7 @@ def _sort_by_ratio(items: Items, first: int, last: int) -> None:
         order[first + k], order[last - 1 - k] = order[last - 1 - k], order[first + k]
 
 
-@kernel
+@bare_kernel
 def _by_lists(items: Items, first: int, last: int, room: float, floor: float, width: int) -> float:
     """As `_by_table`, for sorted items of any weight; infinite if a list grows too long.
 

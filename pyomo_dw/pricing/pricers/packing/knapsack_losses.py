@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels import bare_kernel
 from pyomo_dw.model.problem import Floats
 from pyomo_dw.pricing.pricers.packing.knapsack_core import (
     CELLS_PER_STEP,
@@ -20,7 +20,7 @@ from pyomo_dw.pricing.pricers.packing.knapsack_core import (
 _RESOLVING_STEPS = 2_000_000  # per knapsack that suits no table; then the LP's bounds have to do
 
 
-@kernel
+@bare_kernel
 def flip_losses(
     items: Items, first: int, last: int, room: float, whole: bool, best: float, limit: float
 ) -> None:
@@ -49,7 +49,7 @@ def flip_losses(
         _by_resolving(items, first, last, begin, end, room, whole, best)
 
 
-@kernel
+@bare_kernel
 def _from_tables(items: Items, begin: int, end: int, room: int, best: float, limit: float) -> None:
     """Join the table of the items before each one with that of the items after it."""
     profit, weight, order, table = items.profit, items.weight, items.order, items.table
@@ -80,7 +80,7 @@ def _from_tables(items: Items, begin: int, end: int, room: int, best: float, lim
     items.steps[0] += (split - begin) * (30 + 3 * width // CELLS_PER_STEP) + 5 * (end - begin)
 
 
-@kernel
+@bare_kernel
 def _best_join(table: Floats, before: int, after: int, room: int) -> float:
     """The most that two rows earn when they share the room."""
     # Floats that are not negative are ordered as their bits are, and that loop is vectorised.
@@ -90,7 +90,7 @@ def _best_join(table: Floats, before: int, after: int, room: int) -> float:
     return np.int64(best).view(np.float64)
 
 
-@kernel
+@bare_kernel
 def _by_resolving(
     items: Items, first: int, last: int, begin: int, end: int, room: float, whole: bool, best: float
 ) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels import bare_kernel
 from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.packing.knapsack_core import Items, add_item, solve
 from pyomo_dw.pricing.pricers.packing.knapsack_losses import flip_losses
@@ -49,7 +49,7 @@ class Columns(NamedTuple):
     written: Ints  # one number: the rows so far
 
 
-@kernel
+@bare_kernel
 def _open(parts: Parts, p: int, items: Items, lots: bool) -> tuple[int, float, float, bool]:
     """Write part p, with its set-up at one, as items that step away from its lightest point.
 
@@ -76,7 +76,7 @@ def _open(parts: Parts, p: int, items: Items, lots: bool) -> tuple[int, float, f
     return count, cost, room, can_close
 
 
-@kernel
+@bare_kernel
 def _write(parts: Parts, p: int, size: int, out: Columns) -> bool:
     """Append the first `size` entries of `point` as a column of part p, if there is space."""
     row = out.written[0]
@@ -91,7 +91,7 @@ def _write(parts: Parts, p: int, size: int, out: Columns) -> bool:
     return True
 
 
-@kernel
+@bare_kernel
 def _write_solution(parts: Parts, p: int, items: Items, count: int, out: Columns) -> None:
     """Append `take` as a column, and withdraw its items."""
     for j in range(parts.size[p]):
@@ -103,7 +103,7 @@ def _write_solution(parts: Parts, p: int, items: Items, count: int, out: Columns
     _write(parts, p, parts.size[p], out)
 
 
-@kernel
+@bare_kernel
 def price(
     parts: Parts, items: Items, most: int, bounds: Floats, settled: Bools, out: Columns, stop: Ints
 ) -> None:
@@ -131,7 +131,7 @@ def price(
             _write(parts, p, np.int64(0), out)
 
 
-@kernel
+@bare_kernel
 def conditional_optima(
     parts: Parts, items: Items, at_zero: Floats, at_one: Floats, stop: Ints
 ) -> None:
@@ -155,7 +155,7 @@ def conditional_optima(
             at_zero[setup], at_one[setup] = closed, optimum
 
 
-@kernel
+@bare_kernel
 def points_within(
     parts: Parts, items: Items, limits: Floats, budget: int, out: Columns, stop: Ints
 ) -> bool:
@@ -171,7 +171,7 @@ def points_within(
     return True
 
 
-@kernel
+@bare_kernel
 def _completions(parts: Parts, p: int, items: Items, count: int, width: int, scale: float) -> None:
     """Row k of the table: a bound on what the items from k on earn, with weights rounded down."""
     table, spare = items.table, (count + 1) * width
@@ -190,7 +190,7 @@ def _completions(parts: Parts, p: int, items: Items, count: int, width: int, sca
     items.steps[0] += count * width
 
 
-@kernel
+@bare_kernel
 def _list(
     parts: Parts, p: int, items: Items, count: int, room: float, need: float, budget: int,
     out: Columns,
