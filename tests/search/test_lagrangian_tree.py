@@ -138,7 +138,8 @@ def endings(monkeypatch):
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PYOMO_DW_SEEDS", "7"))))
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_tree_alone_proves_the_optimum(kind, seed, endings, monkeypatch):
-    monkeypatch.setattr(heuristics, "_HEAD_START", [-1.0, INF][seed % 2])
+    monkeypatch.setattr(heuristics, "_HEAD_START", [-0.05, INF][seed % 2])
+    monkeypatch.setattr(search, "_BRIEF_TRY", INF)
     problem, split = model(kind, seed)
     optimum, off = oracle(problem), [(), (), ("fixing",), (), ("probing",)][seed % 5]
     result = run(problem, split, disable=frozenset(off))
@@ -178,6 +179,14 @@ def test_a_stalled_tree_takes_turns_with_the_lp_tree(endings, monkeypatch):
         assert_sound(result, problem, optimum)
         assert_solved(result, optimum)
     assert None in endings
+
+
+def test_short_columns_go_to_the_lp_tree_early(endings, monkeypatch):
+    monkeypatch.setattr(search, "_BRIEF_TRY", 0.0)
+    for jobs in (12, 30):
+        problem, split = model("assignment", 0, blocks=4, jobs=jobs)
+        assert_solved(run(problem, split), oracle(problem))
+    assert endings == [None, Status.OPTIMAL]
 
 
 def test_a_node_limit_leaves_a_solution_and_a_bound(endings):

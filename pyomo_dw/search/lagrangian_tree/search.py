@@ -50,7 +50,7 @@ class LagrangianTree:
     def start(self) -> Status | None:
         """Search until the solve is over or this search stalls."""
         relaxation, context = self._relaxation, self._context
-        earlier_bound = context.root_bound
+        earlier_bound, context.pricing.stand_in = context.root_bound, "knapsack"
         patience = _LEAST_PATIENCE + (relaxation.translation.first_cluster / _ROWS_PER_SECOND) ** 3
         try:
             status = self._solve_root()
