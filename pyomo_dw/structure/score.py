@@ -13,10 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_dw.model.problem import Bools, Floats, Ints
+from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.structure.coupling import LARGEST_SHARE, Coupling
 from pyomo_dw.structure.hashing import Hashes, mix, multisets, multisets_by_label, repeated
 from pyomo_dw.structure.kinds import Kinds
+from pyomo_dw.structure.rows import per_row
 from pyomo_dw.structure.split import MASTER, SHARED, Split
 
 # The worth of a block, against 1 for a general integer block.
@@ -103,14 +104,19 @@ class Scorer:
         self._length = coupling.degree[:m]
         self._real = self._length > 1  # the other rows are bounds
         self._degree = coupling.degree[m:] - self._entries(~self._real)
-        self._partitioning = kinds.unit & ~kinds.mixed_signs & (kinds.all_integer | kinds.side_one)
-        balance = kinds.equation & kinds.mixed_signs
+        self._is_slack = _slacks(p, self._degree)
+        is_slack = self._is_slack[p.matrix.indices]
+        least = per_row(np.minimum, np.where(is_slack, np.inf, p.matrix.data), p.matrix)
+        most = per_row(np.maximum, np.where(is_slack, -np.inf, p.matrix.data), p.matrix)
+        counts = per_row(np.logical_and, is_slack | p.integer[p.matrix.indices], p.matrix)
+        self._partitioning = (least == most) & (counts | kinds.side_one)
+        self._mixed_signs = (least < 0) & (most > 0)
+        balance = kinds.equation & self._mixed_signs
         self._row_cost = np.select([self._partitioning, balance], [_PARTITIONING, _BALANCE], 1.0)
         by_column = abs(p.matrix).tocsc()
         coefficients = multisets(mix(by_column.data), by_column.indptr)
         self._content = mix(p.cost, p.lower, p.upper, p.integer, coefficients)
         self._class_size = np.bincount(kinds.coarse)
-        self._total = max(self._degree.sum(), 1)
         self._shape = mix(p.integer, self._degree)
 
     def __call__(self, split: Split, detector: str) -> Candidate:
@@ -167,7 +173,8 @@ class Scorer:
         cost = costs @ (1 + _STRAY * others[classes] / self._class_size[classes])
         cost *= 1 + 3 * copies.sum() / len(cols)  # blocks that are mostly copies
         inner_degree = self._degree - self._entries(rows)
-        inside = inner_degree[split.col_block >= 0].sum() / (self._total + 2 * copies.sum())
+        total = max(self._degree.sum() - self._is_slack[split.col_block == MASTER].sum(), 1)
+        inside = inner_degree[split.col_block >= 0].sum() / (total + 2 * copies.sum())
         return _Links(rows, cols, len(classes), cost, bool(whole_classes), inner_degree, inside)
 
     def _row_costs(self, rows: Bools) -> Floats:
@@ -196,11 +203,12 @@ class Scorer:
         knapsack = (cols(~problem.integer) == 0) & (weighted == 1)
         knapsack &= rows(kinds.unit & (kinds.equation | (self._length > 3))) == 0
         # Fast knapsacks do not make up for a master full of flow conservation.
-        knapsack &= kinds.mixed_signs[links.rows].sum() <= links.rows.sum() / 2
+        knapsack &= self._mixed_signs[links.rows].sum() <= links.rows.sum() / 2
 
         own = split.col_block >= 0
         sizes = np.bincount(split.col_block[own], self._degree[own] + 1e-9, split.n_blocks)
-        shares = sizes / max(self._degree[~links.cols].sum(), sizes.sum())
+        counted = ~links.cols & (own | ~self._is_slack)
+        shares = sizes / max(self._degree[counted].sum(), sizes.sum())
         identical, same_shape = _repeated(split, self._content), _repeated(split, self._shape)
         return _Blocks(shares, trivial, integral, knapsack, identical, same_shape)
 
@@ -217,6 +225,15 @@ class Scorer:
         block = split.row_block[rows]
         uses = np.unique((cols * split.n_blocks + block)[block >= 0])
         return np.unique(uses // split.n_blocks, return_counts=True)[1] - 1
+
+
+def _slacks(problem: Problem, degree: Ints) -> Bools:
+    """Per column: whether it is a row's shortfall or surplus. A soft row scores as a hard one."""
+    matrix = problem.matrix
+    is_slack = (degree == 1) & ~(problem.integer & (problem.upper <= problem.lower + 1))
+    count, length = per_row(np.add, 1 * is_slack[matrix.indices], matrix), np.diff(matrix.indptr)
+    is_slack[matrix.indices[np.repeat((count > 2) | (2 * count >= length), length)]] = False
+    return is_slack
 
 
 def _repeated(split: Split, hashes: Hashes) -> Bools:

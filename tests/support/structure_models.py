@@ -74,10 +74,11 @@ def model(*variants):
     return register
 
 
-@model((2, 60), (5, 200), (20, 40))
-def assignment(m, machines, jobs):
+@model((2, 60), (5, 200), (20, 40), (5, 100, "soft"))
+def assignment(m, machines, jobs, is_soft=False):
     for j in range(jobs):
-        m.add([("x", j, k) for k in range(machines)], "=", 1, link=True)
+        slacks = {("U", j): 1, ("O", j): -1} if is_soft else {}
+        m.add({**{("x", j, k): 1 for k in range(machines)}, **slacks}, "=", 1, link=True)
     for k in range(machines):
         m.add({("x", j, k): w for j, w in enumerate(m.draw(jobs))}, "<", 90)
     return machines
