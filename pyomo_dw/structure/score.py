@@ -132,7 +132,8 @@ class Scorer:
         even &= blocks.share(~blocks.trivial) > 0.95
         clean = flaw is None and even and links.whole_classes and links.count > 0
         linking_share = links.count / max(self._real.sum(), 1)
-        sound = clean and split.n_blocks > 2 and (linking_share <= 0.25 or is_tied)
+        is_assigned = self._partitioning[links.rows].sum() > 0.9 * links.count
+        sound = clean and split.n_blocks > 2 and (linking_share <= 0.25 or is_tied or is_assigned)
         ideal = (clean and linking_share <= 0.02) or (not flaw and self._is_classic(blocks, links))
         return Candidate(split, detector, score, blocks.merits(), flaw, sound, ideal, clean)
 
