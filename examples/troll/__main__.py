@@ -15,7 +15,7 @@ from typing import Any
 from examples.troll import check, files, pictures, plan, reproduce, screening, synthetic, workbook
 from examples.troll.field import Field
 from examples.troll.planner import GAP, NoPlan, Planner, curve_table
-from examples.troll.spreadsheet import LARGEST
+from examples.troll.rows import LARGEST
 from pyomo_dw.errors import InputError
 from pyomo_dw.search.settings import METHODS
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from examples.troll.headings import fold
-from examples.troll.spreadsheet import LARGEST
+from examples.troll.rows import LARGEST
 from pyomo_dw.errors import InputError
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from examples.troll import units
 from examples.troll.field import Floats, PipeTable
-from examples.troll.spreadsheet import LARGEST
+from examples.troll.rows import LARGEST
 from pyomo_dw.errors import InputError
 
 KEYWORD = re.compile(r"(?im)^[ \t]*VFPPROD[ \t]*(--.*)?$")
