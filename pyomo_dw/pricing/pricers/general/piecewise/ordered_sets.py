@@ -86,9 +86,14 @@ class OrderedSets:
         at_position = csr_array((np.ones(len(weights)), (positions, weights)), shape)
         self.members = csr_array(at_position @ self._expand)  # the weight at each position, from y
         self._joined = np.concatenate([_joined(e.opens) for e in found])
+        # Transposed once, since SciPy would do it anew for each request.
+        self._terms, self._uses = self._expand.T, rewritten.expand.T
+        switched = [np.append(e.bits, e.switches) for e in found]
+        self._binaries = np.concatenate(switched)
+        self._set_of = np.repeat(np.arange(len(found)), list(map(len, switched)))
 
     def can_price(self, cost: Floats) -> bool:
-        return not (cost @ self._rewritten.expand)[self.bits].any()
+        return not (self._uses @ cost)[self.bits].any()
 
     def posed(
         self, cost: Floats, lower: Floats, upper: Floats
@@ -97,13 +102,13 @@ class OrderedSets:
         full, (lower, upper) = self._rewritten.problem, self._padded(lower, upper)
         is_shut, joined = (upper == 0) & (lower == 0), self._joined.copy()
         is_narrowed = (lower > full.lower) | (upper < full.upper)
-        for e, start in zip(self._encodings, self.start, strict=False):
-            if is_narrowed[e.bits].any() or is_narrowed[e.switches].any():
-                opens = e.opens[e.allowed(lower, upper)]
-                is_shut[e.weights] |= (opens.sum(axis=0) == 0)[e.position]
-                joined[start : start + opens.shape[1]] = _joined(opens)
-        most = np.where(is_shut @ self._expand > 0, 0.0, upper[self._kept])
-        return cost @ self._rewritten.expand @ self._expand, lower[self._kept], most, joined
+        for s in np.unique(self._set_of[is_narrowed[self._binaries]]):
+            e = self._encodings[s]
+            opens = e.opens[e.allowed(lower, upper)]
+            is_shut[e.weights] |= (opens.sum(axis=0) == 0)[e.position]
+            joined[self.start[s] : self.start[s + 1]] = _joined(opens)
+        most = np.where(self._terms @ is_shut > 0, 0.0, upper[self._kept])
+        return self._terms @ (self._uses @ cost), lower[self._kept], most, joined
 
     def reduced(self, x: Floats) -> Floats:
         """The y of one of the block's points."""
