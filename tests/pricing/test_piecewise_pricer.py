@@ -173,3 +173,22 @@ def test_blocks_that_only_nearly_encode_sets(seed):
     upper[rng.choice(np.flatnonzero(~block.integer))] = 0.4
     block = replace(block, matrix=matrix, cost=cost, upper=upper)
     check(tree_pricer(block, HighsPricer(block)), block)
+
+
+@pytest.mark.parametrize("total", [1.0, 1.5])
+def test_the_marginals_of_a_short_axis_take_no_rows(total):
+    """With a total of 1.5 their bounds bind, which the search on sets does not see."""
+    rng, m, grid = np.random.default_rng(0), pyo.ConcreteModel(), list(np.ndindex(6, 2))
+    m.weight, m.rows = pyo.Var(grid, bounds=(0, 2)), pyo.ConstraintList()
+    m.long, m.short = pyo.Var(range(6), bounds=(0, None)), pyo.Var(range(2), bounds=(0, 1))
+    for a, marginals in enumerate((m.long, m.short)):
+        for k, marginal in marginals.items():
+            m.rows.add(marginal == sum(m.weight[g] for g in grid if g[a] == k))
+        m.rows.add(sum(marginals.values()) == total)
+    m.rows.add(sum(k * weight for k, weight in m.long.items()) == 2.4 * total)
+    as_sos(m, list(m.long.values()), total)
+    bumps = sum(float(rng.normal(0, 5)) * m.weight[g] for g in grid)
+    m.objective = pyo.Objective(expr=bumps - 30 * m.short[1])
+    block = compile_model(m).problem
+    assert recover(block).problem.n_rows == (2 if total == 1 else 9)  # the long axis keeps its rows
+    check(tree_pricer(block, NoFallback() if total == 1 else HighsPricer(block)), block)
