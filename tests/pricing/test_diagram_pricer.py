@@ -66,6 +66,31 @@ def soft(rng):
     return cost, np.c_[matrix, slack], low, high, *sides
 
 
+def soft_hours(rng):
+    """A roster whose minutes may miss a target, or a range, at a price per minute."""
+    cost, matrix, low, high, lower, upper, integer = shifts(rng, 8, 2)
+    matrix[-1] = np.tile(rng.choice([450, 480, 600], 2), 9)
+    low[-1] = rng.choice([1800, 2400, 2410])
+    high[-1] = low[-1] + rng.choice([0, 600])
+    slack = np.outer(np.eye(len(matrix))[-1], [rng.choice([1, 1, 2, -1]), -1])
+    more = rng.random(2) / 30, [0, 0], rng.choice([INF, INF, 500], 2), rng.random(2) < 0.3
+    cost, *sides = map(np.append, (cost, lower, upper, integer), more)
+    return cost, np.c_[matrix, slack], low, high, *sides
+
+
+def stretches(rng, days=18):
+    """A variable for each stretch of work or of rest. They alternate, and cover every day."""
+    first, last = np.tile(np.triu_indices(days), 2)
+    day, works = np.arange(days)[:, None], np.arange(len(first)) < len(first) // 2
+    holds, meets = (first <= day) & (day <= last), (last == day) | (first == day + 1)
+    local = np.vstack([holds, meets & works, meets & ~works])
+    matrix = np.vstack([local, works * (last - first + 1)])
+    low = np.r_[np.ones(days), np.full(2 * days, -INF), days // 2]
+    high = np.r_[np.ones(3 * days), days // 2 + 2]
+    cost = rng.normal(0, 9, len(first))
+    return cost, matrix, low, high, *np.outer([0, 1, 1], np.ones(len(first)))
+
+
 def build(block):
     program = recognise(block)
     return program and diagram.build(program, 1_000_000, Clock())
@@ -150,9 +175,20 @@ def test_a_search_cut_short_keeps_a_valid_bound(monkeypatch):
 
 
 @pytest.mark.parametrize("spoil", [False, True])
-def test_soft_rules_with_unbounded_and_continuous_slacks(spoil):
-    covered, settled = compare(Diagrams, soft, 0, spoil, count=60)
+@pytest.mark.parametrize(("draw", "count"), [(soft, 60), (soft_hours, 32)])
+def test_soft_rules_with_unbounded_and_continuous_slacks(draw, count, spoil):
+    covered, settled = compare(Diagrams, draw, 0, spoil, count)
     assert covered > 0.2 and settled > 0.3
+
+
+def test_a_roster_written_in_stretches_gets_a_diagram():
+    rng = np.random.default_rng(0)
+    block = alone(stretches(rng))
+    block = block.restrict(rng.permutation(block.n_rows), rng.permutation(block.n_cols))
+    batch, region = batch_of(block)
+    assert batch.covers.all()
+    answers = batch.price(block.cost, region, np.arange(1), Clock())
+    assert answers.settled[0] and answers.bounds[0] == pytest.approx(oracle(block))
 
 
 @pytest.mark.parametrize("spoil", [False, True])

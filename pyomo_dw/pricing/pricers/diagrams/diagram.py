@@ -17,7 +17,7 @@ from pyomo_dw.clock import Clock
 from pyomo_dw.kernels import call
 from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.diagrams import building_kernels as kernels
-from pyomo_dw.pricing.pricers.diagrams.ordering import spans, variable_order
+from pyomo_dw.pricing.pricers.diagrams.ordering import row_by_row, spans, variable_order
 from pyomo_dw.pricing.pricers.diagrams.path_kernels import shortest_path
 from pyomo_dw.pricing.pricers.diagrams.recognition import Program
 
@@ -28,7 +28,8 @@ _LEAST_GROWTH = 2  # that a long row is presumed to cause, which saves hopeless 
 _UNREDUCED = 3  # times as many arcs are allowed before equal nodes are merged
 _MOST_ENTRIES = 1_000_000  # in the states of one layer
 _MOST_RESOURCES = 24
-_MOST_EFFORT = 60_000_000  # arcs times slots, in one try at adding rows
+_FEW_SUMS = 8  # where many rows are long, those with no more sums than this count as local
+_MOST_EFFORT = 400_000_000  # arcs times slots, in one try at adding rows
 _MOST_SPLITS = 4  # of sets of local rows that were too many at once
 
 
@@ -63,20 +64,39 @@ class Diagram:
 
 def build(program: Program, most_arcs: int, clock: Clock) -> Diagram | None:
     """None if the rows are not local enough, or the program has no point."""
-    order = variable_order(program.matrix, clock)
+    order, span, is_long = _plan(program, clock)
     builder = _Builder(program, order, clock)
-    span = np.diff(spans(program.matrix, order), axis=0)[0] + 1
-    is_long = 2 * span > len(order)
-    is_long &= is_long.sum() <= _MOST_RESOURCES
     outside = builder.add_local(np.flatnonzero(~is_long), span, most_arcs)
     if outside is None:
         return None
-    for row in builder.long_rows(np.flatnonzero(is_long)):
+    long_rows = builder.long_rows(np.flatnonzero(is_long))
+    builder.trim_slacks(outside + long_rows)
+    for row in long_rows:
         arcs = most_arcs if builder.is_two_sided(row) else min(_ONE_SIDED_ARCS, most_arcs)
         if not builder.add_long(row, arcs):
             outside.append(row)
+    builder.trim_slacks(outside)
     is_mostly_outside = len(outside) > min(_MOST_RESOURCES, len(span) // 2)
     return None if is_mostly_outside or builder.layers.widths[0] == 1 else builder.diagram(outside)
+
+
+def _plan(program: Program, clock: Clock) -> tuple[Ints, Ints, Bools]:
+    """The order of the variables, each row's span in it, and the rows to add one by one."""
+
+    def measured(order: Ints) -> tuple[Ints, Ints, Bools]:
+        span = np.diff(spans(program.matrix, order), axis=0)[0] + 1
+        return order, span, 2 * span > len(order)
+
+    order, span, is_long = measured(variable_order(program.matrix, clock))
+    if is_long.sum() > _MOST_RESOURCES:
+        least, most = program.ranges()
+        sums = np.minimum(program.upper - least, most - program.lower) + 1
+        is_choice = (sums == 2) & (program.lower == program.upper) & (program.lower != 0)
+        if (is_choice & is_long).sum() > _MOST_RESOURCES // 2:
+            lengths = np.where(is_choice, np.diff(program.matrix.indptr), np.inf)
+            order, span, is_long = measured(row_by_row(program.matrix, int(lengths.argmin())))
+        is_long &= sums > _FEW_SUMS
+    return order, span, is_long & (is_long.sum() <= _MOST_RESOURCES)
 
 
 class _Builder:
@@ -86,7 +106,7 @@ class _Builder:
         self._matrix.sort_indices()
         self._lower, self._upper = program.lower.copy(), program.upper.copy()
         self._least, self._most = program.ranges()
-        sizes = program.sizes[order]
+        sizes, self._is_capped = program.sizes[order], program.is_capped[program.free[order]]
         children = np.repeat(np.tile([0, 1], len(sizes)), np.repeat(sizes, 2)).astype(np.uint32)
         self.layers = Layers(sizes, np.full(len(sizes) + 1, 2), children)
 
@@ -134,6 +154,21 @@ class _Builder:
         if _LEAST_GROWTH * len(self.layers.children) > most_arcs:
             return False
         return self._replace(kernels.intersect_sum, (a, lower, upper, rest), 2, most_arcs)
+
+    def trim_slacks(self, open_rows: list[int]) -> None:
+        """Drop the values of capped variables that lead where the next lower value does."""
+        is_settled = self._is_capped.copy()
+        is_settled[self._matrix[open_rows].indices] = False
+        if not is_settled.any():
+            return
+        sizes, widths, children = self.layers
+        sizes, arcs = sizes.copy(), np.split(children, np.cumsum(widths[:-1] * sizes)[:-1])
+        for k in np.flatnonzero(is_settled).tolist():
+            by_value = arcs[k].reshape(-1, sizes[k])
+            by_value[:, 1:] *= by_value[:, 1:] != by_value[:, :-1]
+            sizes[k] = np.flatnonzero(by_value.any(axis=0)).max(initial=1) + 1
+            arcs[k] = by_value[:, : sizes[k]].ravel()
+        self.layers = Layers(sizes, widths, np.concatenate(arcs))
 
     def _dense(self, row: int) -> Ints:
         a, entries = np.zeros_like(self.layers.sizes), slice(*self._matrix.indptr[row : row + 2])

@@ -137,7 +137,7 @@ class Paths:
         self, cost: Floats, limits: Ints, limit: float, most: int, clock: Clock
     ) -> Ints | None:
         """All paths that cost at most `limit`; None if they are too many or too hard to list."""
-        paths = np.empty((most, len(cost)), dtype=np.int8)
+        paths = np.empty((most, len(cost)), dtype=np.int16)
         if self._relaxed(cost, limits, clock) == math.inf:
             return paths[:0]
         steps = _STEPS_PER_PATH * len(cost) * (most + 1000)

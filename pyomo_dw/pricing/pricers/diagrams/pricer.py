@@ -55,12 +55,13 @@ class Diagrams:
         # the layers, followed by the fixed ones.
         self._base, self._top = np.zeros((2, len(layout.compact)))
         self._is_capped, self._is_continuous = np.zeros((2, len(layout.compact)), dtype=bool)
-        self._order = np.arange(len(layout.compact))
+        self._order, self._unit = np.arange(len(layout.compact)), np.ones(len(layout.compact))
         for group, (program, diagram) in self._built.items():
             span, self.covers[group] = layout.span(group), True
             self._base[span], self._is_capped[span] = program.base, program.is_capped
             self._is_continuous[span] = ~blocks[group].problem.integer
-            self._top[span.start + program.free] = program.sizes - 1
+            self._unit[span] = program.unit
+            self._top[span.start + program.free[diagram.order]] = diagram.layers.sizes - 1
             fixed = np.flatnonzero(self._top[span] == 0)
             self._order[span] = span.start + np.append(program.free[diagram.order], fixed)
         if self._built:
@@ -127,15 +128,16 @@ class Diagrams:
         groups, sizes = layout.group[parts], np.diff(layout.start)[parts]
         compact = self._order[ranges(layout.start[groups], sizes)]
         variables = compact + np.repeat(layout.shift[parts], sizes)
-        base, top, own_cost = self._base[compact], self._top[compact], cost[compact]
-        lower = np.maximum(region.lower[variables] - base, 0.0)
-        upper = np.minimum(region.upper[variables] - base, top)
+        base, unit = self._base[compact], self._unit[compact]
+        own_cost = cost[compact] * unit
+        lower = np.maximum(region.lower[variables] - base, 0.0) / unit
+        upper = np.minimum((region.upper[variables] - base) / unit, self._top[compact])
         least, most = np.ceil(lower - TOLERANCE), np.floor(upper + TOLERANCE)
         is_odd: Bools = self._is_continuous[compact] & ((least != lower) | (most != upper))
         is_odd |= self._is_capped[compact] & ((own_cost < 0) | (lower > 0))
         limits, first = np.column_stack([least, most]).astype(np.int64), np.cumsum(sizes) - sizes
         limits[first[np.logical_or.reduceat(least > most, first)]] = 1, 0  # leaves no path
-        base_costs = np.add.reduceat(own_cost * base, first).tolist()
+        base_costs = np.add.reduceat(cost[compact] * base, first).tolist()
         are_valid = (~np.logical_or.reduceat(is_odd, first)).tolist()
         for k, (group, begin) in enumerate(zip(groups.tolist(), first.tolist(), strict=True)):
             clock.check()
@@ -155,10 +157,9 @@ class Diagrams:
 
     def _points(self, group: int, paths: Ints) -> Floats:
         program, diagram = self._built[group]
-        points = np.empty((len(paths), len(program.base)))
-        points[:] = program.base
-        points[:, program.free[diagram.order]] += paths
-        return points
+        steps = np.zeros((len(paths), len(program.base)))
+        steps[:, program.free[diagram.order]] = paths
+        return program.base + program.unit * steps
 
     def _sparse(self, group: int, paths: Ints, layout: Layout, width: int) -> Iterator[csr_array]:
         for lot in np.array_split(paths, 1 + paths.size // _MOST_DENSE):
