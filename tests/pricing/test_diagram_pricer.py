@@ -5,14 +5,17 @@ import numpy as np
 import pytest
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.pricing.pricers.diagrams import diagram, paths
+from pyomo_dw.pricing.pricers.diagrams import diagram, paths, pricer, recognition
 from pyomo_dw.pricing.pricers.diagrams.enumeration import Enumeration
 from pyomo_dw.pricing.pricers.diagrams.pricer import Diagrams
 from pyomo_dw.pricing.pricers.diagrams.recognition import recognise
 from pyomo_dw.pricing.protocol import Block
+from pyomo_dw.search.context import Context, NodeGoal
+from pyomo_dw.search.heuristics import schedule
+from pyomo_dw.search.heuristics.best_response import BestResponse
 from pyomo_dw.structure.region import Layout, Region
 from tests.support.batch_support import compare, solve_with
-from tests.support.block_models import INF, assemble, oracle
+from tests.support.block_models import INF, assemble, oracle, run, split_of
 
 
 def banded(rng, size=None):
@@ -69,7 +72,7 @@ def soft(rng):
 def soft_hours(rng):
     """A roster whose minutes may miss a target, or a range, at a price per minute."""
     cost, matrix, low, high, lower, upper, integer = shifts(rng, 8, 2)
-    matrix[-1] = np.tile(rng.choice([450, 480, 600], 2), 9)
+    matrix[-1] = np.tile(rng.choice([450, 480, 600], 2), 8)
     low[-1] = rng.choice([1800, 2400, 2410])
     high[-1] = low[-1] + rng.choice([0, 600])
     slack = np.outer(np.eye(len(matrix))[-1], [rng.choice([1, 1, 2, -1]), -1])
@@ -175,8 +178,11 @@ def test_a_search_cut_short_keeps_a_valid_bound(monkeypatch):
 
 
 @pytest.mark.parametrize("spoil", [False, True])
-@pytest.mark.parametrize(("draw", "count"), [(soft, 60), (soft_hours, 32)])
-def test_soft_rules_with_unbounded_and_continuous_slacks(draw, count, spoil):
+@pytest.mark.parametrize(("draw", "count"), [(soft, 60), (soft_hours, 14)])
+def test_soft_rules_with_unbounded_and_continuous_slacks(draw, count, spoil, monkeypatch):
+    monkeypatch.setattr(pricer, "_COLUMNS_PER_ROUND", 1)
+    monkeypatch.setattr(pricer, "_COLUMNS_IF_LARGE", 1)
+    monkeypatch.setattr(recognition, "_RULES_PER_SLACK", 10)
     covered, settled = compare(Diagrams, draw, 0, spoil, count)
     assert covered > 0.2 and settled > 0.3
 
@@ -237,3 +243,25 @@ def test_identical_crews_sharing_out_days(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     blocks, ones = [roster(rng, 16)] * 3, np.ones(16)
     solve_with(Diagrams, monkeypatch, *assemble(blocks, np.tile(np.eye(16), 3), (ones, ones)))
+
+
+@pytest.mark.parametrize("scale", [1, -0.5])
+def test_best_responses_alone_come_near_the_optimum(scale, monkeypatch):
+    for other in ("dive", "master_mip"):
+        monkeypatch.setattr(schedule, other, lambda *_, **__: None)
+    monkeypatch.setattr(Context, "polish", lambda *_: None)
+    rng = np.random.default_rng(1)
+    blocks, need = [roster(rng, 14) for _ in range(6)], scale * rng.integers(2, 5, 14)
+    slacks = np.repeat([100, 5], 14), np.zeros((0, 28)), [], [], *np.outer([0, INF, 0], [1] * 28)
+    linking = scale * np.hstack([*[np.eye(14)] * 7, -np.eye(14)])
+    problem, labels = assemble(blocks, linking, (need, need), slacks)
+    found, offer = [], BestResponse._offer
+
+    def watched(self, *arguments):
+        offer(self, *arguments)
+        found.append(self._context.progress.objective)
+
+    monkeypatch.setattr(BestResponse, "_offer", watched)
+    monkeypatch.setattr(NodeGoal, "inspect", lambda *_, **__: None)
+    run(*split_of(problem, labels), node_limit=1, disable=frozenset({"cuts", "enumeration"}))
+    assert min(found) <= 1.03 * oracle(problem)

@@ -86,10 +86,11 @@ def _slack_units(block: Problem, sides: Floats, is_slack: Bools) -> Floats:
         entries = slice(*matrix.indptr[i : i + 2])
         a, slacks = matrix.data[entries][held[entries]], matrix.indices[entries][held[entries]]
         fixed = np.append(matrix.data[entries][~held[entries]], sides[np.isfinite(sides[:, i]), i])
-        # Two slacks on one side could share a step between them.
-        if len(set(np.sign(a))) == len(a) and (step := common_step(fixed)) is not None:
-            if _is_whole(step / a)[block.integer[slacks]].all():
-                unit[slacks] = step / np.abs(a)
+        if len(set(np.sign(a))) < len(a):
+            continue  # two slacks on one side could share a step between them
+        step = common_step(fixed)
+        if step is not None and _is_whole(step / a)[block.integer[slacks]].all():
+            unit[slacks] = step / np.abs(a)
     return unit
 
 

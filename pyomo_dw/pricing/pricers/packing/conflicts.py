@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.model.problem import Floats, Problem
+from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.pricers.packing.items import Merged, open_items
 from pyomo_dw.pricing.pricers.packing.recognition import Packing, recognise
 from pyomo_dw.pricing.protocol import Priced, Pricer, Request
@@ -45,6 +45,20 @@ def as_packing(block: Problem) -> Packing | None:
 def conflict_pricer(block: Problem, fallback: Pricer) -> Pricer | None:
     packing = as_packing(block)
     return None if packing is None else ConflictPricer(packing, fallback)
+
+
+def large_clique(adjacent: Bools, clock: Clock) -> Ints:
+    """The best clique that a short search finds, as a stable set of the complement."""
+    from pyomo_dw.pricing.pricers.packing.search import Search
+
+    ones, apart = np.ones(len(adjacent)), ~adjacent & ~np.eye(len(adjacent), dtype=bool)
+    merged = Merged(Packing(0.0 * ones[None], np.zeros(1), True, apart, None), (), ())
+    items = open_items(merged, Request(-ones, 0.0 * ones, ones), 0.0)
+    assert items is not None
+    search = Search(items, 0.0, clock)
+    if not search.improve(_QUICK):
+        search.walk(_WALK, 1, 1)
+    return np.flatnonzero(max(search.points(), key=np.sum, default=[]))
 
 
 class ConflictPricer:
