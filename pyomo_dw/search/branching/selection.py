@@ -23,6 +23,8 @@ _RULES = (
 _RESOURCE_DEPTH = 40  # branching on continuous quantities alone might never end
 _PROBES = 6
 _PROBE_SHARE = 0.12  # of all work
+_FLAT_CHARGE = 5.0  # probes that move no bound, as in a degenerate master, count this many times
+_NO_RISE = 1e-6
 _PROBE_ITERATIONS = 30
 _RELIABLE = 2  # observations of each branch
 
@@ -65,7 +67,7 @@ def _distance(candidate: Candidate, up: bool) -> float:
 
 
 def _score(down: float, up: float) -> float:
-    return max(down, 1e-6) * max(up, 1e-6)
+    return max(down, _NO_RISE) * max(up, _NO_RISE)
 
 
 def select(
@@ -99,13 +101,16 @@ def select(
         else:
             master.load(child, start)
         rise = master.estimate(_PROBE_ITERATIONS) - optimum.value
-        pseudocosts.probing_work += master.last_work
         # Without new columns the rise is overstated, the more so the larger it is.
         return (
             ceiling * rise / (ceiling + rise) if 0 < rise < math.inf else min(max(rise, 0), ceiling)
         )
 
-    return max(shortlist, key=lambda c: _score(probe(c, False), probe(c, True)))
+    before = context.work
+    rises = [(probe(c, False), probe(c, True)) for c in shortlist]
+    is_flat = max(map(max, rises)) <= _NO_RISE
+    pseudocosts.probing_work += (context.work - before) * (_FLAT_CHARGE if is_flat else 1.0)
+    return shortlist[max(range(len(rises)), key=lambda k: _score(*rises[k]))]
 
 
 def _shortlist(ranked: list[Candidate]) -> list[Candidate]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pyomo_dw.master.column_generation import Relaxation
 from pyomo_dw.master.solution import Optimum
 from pyomo_dw.search.context import Context
+from pyomo_dw.search.heuristics.best_response import best_response
 from pyomo_dw.search.heuristics.diving import dive
 from pyomo_dw.search.heuristics.master_mip import master_mip
 from pyomo_dw.search.heuristics.neighbourhoods import Neighbourhoods
@@ -34,8 +35,9 @@ class Schedule:
         self._context = c = context
         rounding = _Heuristic(lambda _, lp: c.polish(lp.primal.disaggregate(rounding=True)))
         around = _Heuristic(lambda _, lp: sub_mip(c, lp, nodes=200))
-        # Among identical blocks the root's bound is often exact, and a solution is all that lacks.
-        patience = 5.0 if c.form.is_aggregated else 1.0
+        responses = best_response(c)
+        # Among identical blocks and rosters, the root's bound is often exact: a solution lacks.
+        patience = 5.0 if c.form.is_aggregated or responses else 1.0
         diving = _Heuristic(lambda node, _: dive(c, node, 2, patience * (0.05 + 0.15 * c.work)))
         self._master = _Heuristic(lambda _, lp: master_mip(c, lp, nodes=200), work=_MASTER_MIP)
         # A sub-MIP would meet the symmetry of identical blocks again.
@@ -46,6 +48,11 @@ class Schedule:
             self._first = [rounding, _Heuristic(lambda *_: routes.run())]
             self._heuristics = [*self._first, diving, self._master]
             self._last_resorts.insert(0, diving)
+        self._early = self._first  # while the root is unfinished
+        if responses is not None:
+            self._early = [rounding, _Heuristic(responses.run)]
+            self._first = [*self._early, diving]
+            self._heuristics = [*self._first, self._master]
         if c.uses("neighbourhoods"):
             near = Neighbourhoods(c)
             self._last_resorts.append(_Heuristic(lambda _, lp: near.repair(lp)))
@@ -56,7 +63,7 @@ class Schedule:
         self._spent, self._objective, self._improved_at = 0.0, math.inf, 0.0
 
     def run_all(self, relaxation: Relaxation) -> None:
-        for heuristic in self._first:
+        for heuristic in self._first if self._context.root_hope == -math.inf else self._early:
             self._run(heuristic, relaxation)
         for heuristic in self._last_resorts:
             if self._context.progress.x is None:
