@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from pyomo_dw.search.benders.search import benders
+from pyomo_dw.search.colouring.search import colouring
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.lagrangian_tree.entry import lagrangian_tree
 from pyomo_dw.search.result import Status
@@ -29,6 +30,7 @@ class SpecialSearch(Protocol):
 # Each returns None for a model that is not of its kind. The first to apply runs.
 _SEARCHES: tuple[Callable[[Context], SpecialSearch | None], ...] = (
     benders,
+    colouring,
     lagrangian_tree,
     setup_tree,
 )

@@ -1,0 +1,1 @@
+"""Graph colouring without the master: a clique, tabu search and backtracking."""
