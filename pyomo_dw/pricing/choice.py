@@ -83,8 +83,8 @@ class Choice:
         return any(getattr(pricer, "uses_dominance", False) for pricer in pricers)
 
     def carries_subset_rows(self) -> bool:
-        """Whether every group's own pricer does."""
-        return not self.is_custom and all(
+        """Whether every group's own pricer does. For networks that would be a far slower one."""
+        return not (self.is_custom or self.is_integral) and all(
             getattr(self._pricer(group), "carries_subset_rows", False)
             for group in range(len(self._blocks))
         )

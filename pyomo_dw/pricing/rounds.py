@@ -154,6 +154,8 @@ class Pricing(Choice):
 
         None if there are more than `most` in all, or a pricer cannot list them.
         """
+        if self.is_integral:  # paths are too many, and their blocks' own pricers slow to set up
+            return None
         layout, pieces = region.layout, []
         kind = self._batch_of[layout.group]
         able = np.array([isinstance(batch, BatchEnumerator) for batch in self.batches] + [False])
