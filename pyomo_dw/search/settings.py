@@ -26,6 +26,7 @@ FAST_PATHS = (
     "dense_tree",
     "benders",
     "volume",
+    "colouring",
     "neighbourhoods",
     "trial",
     "unfolding",
