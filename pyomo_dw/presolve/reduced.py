@@ -54,11 +54,11 @@ class Reduced:
         cols: Bools | None = None,
         changed: Problem | None = None,
         step: Step | None = None,
-        closes: Ints | None = None,
+        closes: Ints | Bools | None = None,
     ) -> Reduced:
         """After a step that has `changed` the problem and needs these rows or columns no more.
 
-        It `closes` the rows whose sides it has moved or drawn conclusions from.
+        It `closes` the rows whose sides it has moved or drawn conclusions from; by default, all.
         """
         problem = changed or self.problem
         rows = np.zeros(problem.n_rows, dtype=bool) if rows is None else rows
@@ -77,7 +77,7 @@ class Reduced:
         )
         steps = self.steps if step is None else (*self.steps, step)
         kept, open_rows = (self.kept_rows & ~rows, self.kept_cols & ~cols), self.open_rows & ~rows
-        open_rows[[] if closes is None else closes] = False
+        open_rows[slice(None) if closes is None else closes] = False
         return Reduced(self.original, problem, *kept, open_rows, steps)
 
     def compact(self) -> Problem:

@@ -12,6 +12,7 @@ import numpy as np
 
 from pyomo_dw.model.problem import Bools, Problem
 from pyomo_dw.presolve.columns import remove_fixed, substitute
+from pyomo_dw.presolve.penalties import fold_penalties
 from pyomo_dw.presolve.reduced import Reduced
 from pyomo_dw.presolve.rows import drop_duplicates, drop_redundant, singletons_to_bounds
 from pyomo_dw.presolve.scaling import whole_bounds
@@ -34,7 +35,7 @@ def reduce(problem: Problem, linking: Bools | None = None) -> Reduced:
     for _ in range(_ROUNDS):
         before = reduced = singletons_to_bounds(reduced, free)
         reduced = drop_duplicates(drop_redundant(remove_fixed(reduced)), free)
-        reduced = substitute(reduced)
+        reduced = fold_penalties(substitute(reduced), free)
         if reduced is before:
             break
     return untouched if reduced is start else reduced

@@ -38,7 +38,7 @@ def drop_redundant(reduced: Reduced) -> Reduced:
     least, most = activity_range(problem, Entries(problem.matrix))
     idle = least >= problem.row_lower - _SAME * np.abs(problem.row_lower)
     idle &= most <= problem.row_upper + _SAME * np.abs(problem.row_upper)
-    return reduced.without(rows=idle & reduced.kept_rows)
+    return reduced.without(rows=idle & reduced.kept_rows, closes=idle)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ def singletons_to_bounds(reduced: Reduced, free: Bools) -> Reduced:
     step = _Bounds(problem, rows[ok], cols[ok], a[ok], gives[:, ok])
     dropped = np.zeros(problem.n_rows, dtype=bool)
     dropped[step.rows] = True
-    return reduced.without(dropped, None, replace(problem, lower=lower, upper=upper), step)
+    return reduced.without(dropped, None, replace(problem, lower=lower, upper=upper), step, rows)
 
 
 def drop_duplicates(reduced: Reduced, free: Bools) -> Reduced:
