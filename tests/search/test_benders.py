@@ -195,7 +195,7 @@ def _two_stage(first, scenarios):
 
 
 def network(seed):
-    """Arcs are bought first. Some seeds state each flow's limit, allow a shortfall, or pay for a cycle."""
+    """Arcs are bought first. Some seeds limit each flow, allow shortfalls, or pay for cycles."""
     rng = np.random.default_rng(seed)
     arcs = [
         a

@@ -33,6 +33,7 @@ def benders(context: Context) -> BoxTree | None:
     stages = two_stages(progress.problem, context.split)
     if stages is None:
         return None
+    context.pricing.stand_in = "Benders cuts"
     return TenderTree(context, stages) if stages.has_tenders else Benders(context, stages)
 
 

@@ -12,8 +12,9 @@ from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.presolve.entries import Entries
 from pyomo_dw.presolve.scaling import whole_bounds
 from pyomo_dw.pricing.pricers.packing.recognition import common_step
-from pyomo_dw.search.benders.gates import Gates, find_gates
+from pyomo_dw.search.benders.gates import first_stage_gates
 from pyomo_dw.search.benders.tenders import with_tenders
+from pyomo_dw.structure.gates import Gates
 from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
 
 _MOST_FIRST = 1_000  # first-stage variables; cuts are dense in them
@@ -81,7 +82,7 @@ def two_stages(problem: Problem, split: Split) -> Stages | None:
         rows = np.append(rows, np.arange(m, problem.n_rows))
         is_first = np.append(is_first, is_linked[n:])
         row_block = _pieces(problem, is_first)
-    gates = find_gates(problem, is_first, row_block >= 0)
+    gates = first_stage_gates(problem, is_first, row_block >= 0)
     first = replace(problem.restrict(rows, np.flatnonzero(is_first)), offset=problem.offset)
     place = np.where(is_first, np.cumsum(is_first) - 1, -1)
     scenarios = _scenarios(problem, row_block, place, gates)

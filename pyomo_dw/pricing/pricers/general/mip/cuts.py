@@ -36,9 +36,13 @@ class Cuts:
         new = _select(_candidates(lp, model, clock))
         self._age = np.where(lp.place[len(lp.place) - len(self) :] >= 0, self._age + 1, 0)
         stays = (self._age <= _AGE) | (len(new) == 0)
-        self._rows = np.vstack([self._rows[stays], new])
-        self._age = np.append(self._age[stays], np.zeros(len(new), dtype=int))
+        self.keep(stays)
+        self.add(new)
         return stays, len(new)
+
+    def add(self, rows: Floats) -> None:
+        self._rows = np.vstack([self._rows, rows])
+        self._age = np.append(self._age, np.zeros(len(rows), dtype=int))
 
     def keep(self, stays: Bools) -> None:
         self._rows, self._age = self._rows[stays], self._age[stays]

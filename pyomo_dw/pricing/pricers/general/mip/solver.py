@@ -130,8 +130,20 @@ class BlockMip:
             if not added:
                 break
             self._reload(stays)
-        self.drop_cuts(self._lp.place[len(self._lp.place) - self.n_cuts :] >= 0)
+        self.drop_cuts(self._slack_cuts())
         return bounds[0], max(bounds), work
+
+    def add_cuts(self, rows: Floats, most: int) -> None:
+        """After `relax`: add `rows @ x <= 0`. Beyond `most` cuts, the slack ones make room."""
+        rows = rows * self._scale
+        stays = ~self._slack_cuts() | (self.n_cuts + len(rows) <= most)
+        self._cuts.keep(stays)
+        units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        self._cuts.add(np.column_stack([units, np.zeros(len(rows))]))
+        self._reload(stays)
+
+    def _slack_cuts(self) -> Bools:
+        return self._lp.place[len(self._lp.place) - self.n_cuts :] >= 0
 
     def drop_cuts(self, which: Bools | None = None) -> None:
         stays = np.zeros(self.n_cuts, dtype=bool) if which is None else ~which

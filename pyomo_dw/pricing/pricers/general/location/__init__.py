@@ -1,0 +1,1 @@
+"""Blocks in which set-ups feed demands through a network, priced as facility location."""
