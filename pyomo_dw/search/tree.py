@@ -142,6 +142,8 @@ class Tree:
                 found = self._candidates(optimum, depth)
                 if found and (stronger := self._strengthen(region, relaxation, optimum)):
                     relaxation = stronger
+                    if depth == 0 and context.uses("heuristics"):  # listing needs a small gap
+                        self._heuristics.run_due(relaxation)
                     continue
                 if found:
                     self._branch(found, region, relaxation, optimum, depth)
