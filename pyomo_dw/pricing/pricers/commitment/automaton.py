@@ -12,8 +12,11 @@ from scipy.sparse import csr_array
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.commitment.dispatch import (
+    FIRST,
     HIGH,
+    INDEPENDENT,
     LOW,
+    SLACK,
     Pattern,
     Row,
     Unsuitable,
@@ -27,7 +30,7 @@ _ARCS_PER_PERIOD = 600
 _HEAP, _LABELS = 2_000_000, 200_000  # a unit that needs more goes to the general pricer
 
 # A period's row in `Tables.periods`. The first four are where its share of another table begins.
-COLUMNS, MODES, MOVES, ARCS, N_BINARIES, N_PIECES, N_STATES, IS_TIED = range(8)
+COLUMNS, MODES, MOVES, ARCS, N_BINARIES, N_PIECES, N_STATES, IS_TIED, ORIGIN = range(9)
 
 
 class Tables(NamedTuple):
@@ -39,6 +42,7 @@ class Tables(NamedTuple):
     moves: Ints  # the binaries as bits, and the mode
     arcs: Ints  # tail, head and move; each counts within its period
     dispatches: Floats
+    weights: Floats  # per entry of `columns`: a piece's in the output
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,10 @@ class Fleet(Bundle):
     moves: Ints
     arcs: Ints
     dispatches: Floats
+    weights: Floats
+    order: Ints  # [period, step]: the piece that raises the output next; -1 ends them
+    slopes: Floats  # the step's cost per output
+    rises: Floats  # its output per unit of the piece
     move_costs: Floats  # per move: of its binaries; infinite if their bounds forbid it
     through: Floats  # per move: its least cost; at last, that of a whole plan with it
     functions: Ints  # per mode: its cost in the last output, and in its own
@@ -64,6 +72,7 @@ class Fleet(Bundle):
 
 def fleet(units: Ints, whole: Tables) -> Fleet:
     shape = 2, np.diff(units).max() + 1, whole.periods[:, N_STATES].max()
+    steps = shape[1], whole.periods[:, N_PIECES].max() + 1
     return Fleet(
         units,
         whole.periods,
@@ -72,6 +81,10 @@ def fleet(units: Ints, whole: Tables) -> Fleet:
         whole.moves.astype(np.uint32),
         whole.arcs.astype(np.uint32),
         whole.dispatches,
+        whole.weights,
+        np.empty(steps, np.int64),
+        np.empty(steps),
+        np.empty(steps),
         np.empty(len(whole.moves)),
         np.empty(len(whole.moves)),
         np.empty((len(whole.modes), 2), np.int64),
@@ -94,7 +107,7 @@ def tables(unit: Unit, clock: Clock) -> Tables | None:
         return None
     places, mode = np.unique(layer * len(sides) + arcs[:, SIDES], return_inverse=True)
     _, first, move = np.unique(mode << 20 | arcs[:, BITS], return_index=True, return_inverse=True)
-    periods, every = np.zeros((count + 1, 8), dtype=np.int64), np.arange(count + 1)
+    periods, every = np.zeros((count + 1, 9), dtype=np.int64), np.arange(count + 1)
     periods[:, MODES] = np.searchsorted(places // len(sides), every)
     periods[:, MOVES] = np.searchsorted(layer[first], every)
     periods[:, ARCS] = np.searchsorted(layer, every)
@@ -116,16 +129,24 @@ def tables(unit: Unit, clock: Clock) -> Tables | None:
     periods[:-1, N_BINARIES] = [len(own) for own in binaries]
     periods[:-1, N_PIECES] = [len(p.pieces) for p in unit.periods]
     periods[:-1, IS_TIED] = [any(row.last for row in pattern.rows) for pattern in patterns]
+    periods[:-1, ORIGIN] = [pattern.origin for pattern in patterns]
+    weights = np.zeros(periods[-1, COLUMNS])
+    for first_piece, pattern in zip(
+        periods[:-1, COLUMNS] + periods[:-1, N_BINARIES] + 1, patterns, strict=True
+    ):
+        weights[first_piece : first_piece + len(pattern.weights)] = pattern.weights
     moves = np.column_stack([arcs[first, BITS], mode[first] - periods[layer[first], MODES]])
     arcs = np.column_stack([arcs[:, TAIL], arcs[:, HEAD], move - periods[layer, MOVES]])
-    return Tables(periods, np.concatenate(columns), modes, moves, arcs, dispatches)
+    return Tables(periods, np.concatenate(columns), modes, moves, arcs, dispatches, weights)
 
 
 def _one_sided(unit: Unit, period: Period) -> list[tuple[int, float]]:
-    """The period's rows, each with a factor that makes it `<=`. The equation comes last."""
+    """The period's rows, each with a factor that makes it `<=`. Those of the pieces come last."""
     lower, upper = unit.problem.row_lower, unit.problem.row_upper
     rows = [(r, 1.0) for r in period.rows if upper[r] < math.inf]
     rows += [(r, -1.0) for r in period.rows if lower[r] > -math.inf]
+    if period.total >= 0:
+        rows.append((period.total, 1.0 / unit.terms[period.total][period.pieces[-1]]))
     if period.pieces:
         rows.append((period.equation, 1.0 / unit.terms[period.equation][period.output]))
     return rows
@@ -157,8 +178,8 @@ def _diagram(unit: Unit, own: list[list[tuple[int, float]]], clock: Clock) -> tu
     rows[:, MOST] = np.bincount(row, ends.max(axis=0), len(chosen))
     layers = np.zeros((count + 1, 2), dtype=np.int64)
     layers[1:, 1] = np.cumsum([len(rows) for rows in own])
-    equations = layers[1:, 1][[bool(p.pieces) for p in unit.periods]] - 1
-    rows[equations, LEAST], rows[equations, MOST] = -np.inf, np.inf  # their sides must stay exact
+    is_exact = np.isin(chosen, [r for p in unit.periods for r in (p.total, p.equation)])
+    rows[is_exact, LEAST], rows[is_exact, MOST] = -np.inf, np.inf  # these sides may not be capped
 
     row, column, value = row[is_binary], column[is_binary], value[is_binary]
     spans = np.tile(np.array([count, 0], dtype=np.int64), (len(chosen), 1))
@@ -187,7 +208,8 @@ def _pattern(unit: Unit, t: int, own: list[tuple[int, float]]) -> Pattern:
     for r, factor in own:
         terms = unit.terms[r]
         if r == period.equation:
-            weights = tuple(-factor * terms[j] for j in period.pieces)
+            weights = tuple(-factor * terms.get(j, 0.0) for j in period.pieces)
+        if r in (period.equation, period.total):
             continue
         held = [j for j in terms if j != period.output and j != last]
         if len(held) > 1 or (held and held[0] not in members):
@@ -197,7 +219,11 @@ def _pattern(unit: Unit, t: int, own: list[tuple[int, float]]) -> Pattern:
             Row(*member, factor * terms.get(period.output, 0.0), factor * terms.get(last, 0.0))
         )
     bounds = tuple((lower.item(j), upper.item(j)) for j in (*members, period.output))
-    return Pattern(tuple(rows), weights, bounds)
+    is_sum = unit.problem.row_lower[period.total] == unit.problem.row_upper[period.total]
+    origin = INDEPENDENT if period.total < 0 else FIRST if is_sum else SLACK
+    if origin == SLACK and weights[0] <= 0:
+        raise Unsuitable
+    return Pattern(tuple(rows), weights, origin, bounds)
 
 
 def _dispatches(
@@ -207,8 +233,9 @@ def _dispatches(
     known: dict[tuple[object, ...], int] = {}
     modes, flat, last = list[int](), list[float](), (0.0, 0.0)
     for t, pattern in enumerate(patterns):
+        width = len(pattern.rows) + bool(pattern.weights) + (pattern.origin != INDEPENDENT)
         for place in places[first[t] : first[t + 1]].tolist():
-            own = sides[place : place + len(pattern.rows) + bool(pattern.weights)].tolist()
+            own = sides[place : place + width].tolist()
             modes.append(known.setdefault((pattern, last, *own), len(flat)))
             if modes[-1] == len(flat):
                 flat += dispatch(pattern, own, last)

@@ -2,9 +2,9 @@
 
 A *dispatch* is a flat list of numbers. It begins with the ranges of the output, of the last output
 and of their difference, and the output with all pieces at their start. Then come each piece's
-start, weight and width. Last, each satellite has its least and its greatest value as functions of
-the two outputs: a constant, two slopes, and a count of kinks, each with the output that it is
-in (1 for the last), its place and its change of slope.
+start and how far it can move. Last, each satellite has its least and its greatest value as
+functions of the two outputs: a constant, two slopes, and a count of kinks, each with the output
+that it is in (1 for the last), its place and its change of slope.
 """
 
 from __future__ import annotations
@@ -14,6 +14,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 LOW, HIGH, LAST_LOW, LAST_HIGH, LEAST_RISE, MOST_RISE, BASE, PIECES = range(8)
+# Pieces move independently, or are shares of breakpoints. Those begin with all of their sum in the
+# first piece, or in the slack of the row that limits it.
+INDEPENDENT, SLACK, FIRST = -2, -1, 0
 _NOISE = 1e-9
 
 _Line = tuple[float, float, float]  # a constant, and slopes in the output and the last output
@@ -37,11 +40,12 @@ class Pattern(NamedTuple):
 
     rows: tuple[Row, ...]
     weights: tuple[float, ...]  # the output is a side plus the pieces times these
+    origin: int
     bounds: tuple[tuple[float, float], ...]  # of the members, and then the output
 
 
 def dispatch(pattern: Pattern, sides: list[float], last: tuple[float, float]) -> list[float]:
-    """`sides` has one per row, and then that of the equation. `last` is the last output's range."""
+    """`sides` are the rows', the shares' sum's and the equation's. `last` is a range of output."""
     head = [*pattern.bounds[-1], -math.inf, math.inf, -math.inf, math.inf, 0.0]
     floors: list[list[_Line]] = [[(low, 0.0, 0.0)] for low, _ in pattern.bounds[:-1]]
     ceilings: list[list[_Line]] = [[(high, 0.0, 0.0)] for _, high in pattern.bounds[:-1]]
@@ -58,14 +62,13 @@ def dispatch(pattern: Pattern, sides: list[float], last: tuple[float, float]) ->
                 _restrict(head, low[1] - high[1], low[2] - high[2], high[0] - low[0])
     body, count = list[float](), len(pattern.weights)
     if count:
-        head[BASE] = top = sides[-1]
-        for weight, below, above in zip(pattern.weights, floors, ceilings, strict=False):
-            start, end = (max(below)[0], min(above)[0])[:: 1 if weight > 0 else -1]
-            if math.isinf(start):
-                raise Unsuitable
-            body += start, weight, max(weight * (end - start), 0.0)
-            head[BASE], top = head[BASE] + weight * start, top + weight * end
-        head[LOW], head[HIGH] = max(head[LOW], head[BASE]), min(head[HIGH], top)
+        limits = [(max(floors[k])[0], min(ceilings[k])[0]) for k in range(count)]
+        if pattern.origin == INDEPENDENT:
+            body, least, most = _segments(pattern.weights, limits)
+        else:
+            body, least, most = _shares(pattern, limits, sides[-2])
+        head[BASE] = sides[-1] + least
+        head[LOW], head[HIGH] = max(head[LOW], head[BASE]), min(head[HIGH], sides[-1] + most)
     if head[LOW] == math.inf:
         return head
     if math.isinf(head[HIGH] - head[LOW]):
@@ -78,6 +81,32 @@ def dispatch(pattern: Pattern, sides: list[float], last: tuple[float, float]) ->
     for below, above in zip(floors[count:], ceilings[count:], strict=True):
         body += _envelope(below, 1.0) + _envelope(above, -1.0)
     return head + body
+
+
+def _segments(
+    weights: tuple[float, ...], limits: list[tuple[float, float]]
+) -> tuple[list[float], float, float]:
+    """The pieces' part of a dispatch, and the least and most that they add to the output."""
+    body, least, most = list[float](), 0.0, 0.0
+    for weight, (low, high) in zip(weights, limits, strict=True):
+        start, end = (low, max(low, high))[:: 1 if weight > 0 else -1]
+        if math.isinf(start):
+            raise Unsuitable
+        body += start, end - start
+        least, most = least + weight * start, most + weight * end
+    return body, least, most
+
+
+def _shares(
+    pattern: Pattern, limits: list[tuple[float, float]], total: float
+) -> tuple[list[float], float, float]:
+    """The same for shares of breakpoints, which are in rising order."""
+    if any(low != 0 or high < total - _NOISE for low, high in limits):
+        raise Unsuitable
+    body = [0.0, total] * len(limits)
+    body[0] = total if pattern.origin == FIRST else 0.0
+    least = body[0] * pattern.weights[0] if total > -_NOISE else math.inf
+    return body, least, total * pattern.weights[-1]
 
 
 def _restrict(head: list[float], output: float, last: float, side: float) -> None:

@@ -54,7 +54,7 @@ class Commitment(Programs):
         from pyomo_dw.kernels import call
         from pyomo_dw.pricing.pricers.commitment.runs import plan_units
 
-        units, shifted, before = np.zeros((len(self.covers), 2), np.int64), [], np.zeros(6, int)
+        units, shifted, before = np.zeros((len(self.covers), 2), np.int64), [], np.zeros(7, int)
         for group, own in self._tables.items():
             periods = own.periods.copy()
             periods[:, [COLUMNS, MODES, MOVES, ARCS]] += before[1:5]

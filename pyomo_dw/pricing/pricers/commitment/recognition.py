@@ -7,7 +7,7 @@ nothing continuous but the outputs of this period and the last. The binaries may
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,14 +15,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.model.problem import Floats, Ints, Problem
+from pyomo_dw.pricing.pricers.commitment.spellings import Terms, share_totals, with_implied_binaries
 from pyomo_dw.structure.rows import implied_bounds
 
 _FEWEST_PERIODS = 3
-_MOST_BINARIES, _MOST_PIECES = 16, 60  # per period: both are kept as bits
+_MOST_BINARIES, _MOST_PIECES = 16, 60  # per period; the binaries are kept as bits
 _MOST_NODES = 300  # of the graph whose eigenvector orders the periods; beyond, the columns do
 _LEFT_OUT = 0.25  # rows per period that may fit no pattern, such as a limit on energy
-
-Terms = dict[int, float]  # a row's continuous part
 
 
 @dataclass
@@ -31,6 +30,7 @@ class Period:
     pieces: list[int] = field(default_factory=list)
     satellites: list[int] = field(default_factory=list)
     equation: int = -1  # the row of the pieces
+    total: int = -1  # where they are shares of breakpoints: the row of their sum
     rows: list[int] = field(default_factory=list)  # the others with a continuous part
 
 
@@ -55,7 +55,11 @@ def recognise(problem: Problem, way: int) -> Unit | None:
     lower, upper = implied_bounds(problem)
     if lower[integer].min() < 0 or upper[integer].max() > 1 or (lower > upper).any():
         return None
-    if integer.sum() > _MOST_BINARIES * (~integer).sum() or (~integer).sum() > len(sizes):
+    if (~integer).sum() > len(sizes) + sizes[problem.row_lower == problem.row_upper].sum():
+        return None
+    problem = with_implied_binaries(replace(problem, lower=lower, upper=upper))
+    integer, (lower, upper) = problem.integer, implied_bounds(problem)
+    if integer.sum() > _MOST_BINARIES * (~integer).sum():
         return None
     # Long equations are those of flows and assignments, whose automata are huge.
     held = np.add.reduceat(integer[problem.matrix.indices], problem.matrix.indptr[:-1], dtype=int)
@@ -63,7 +67,8 @@ def recognise(problem: Problem, way: int) -> Unit | None:
         return None
     terms = _parts(problem.matrix, ~integer, sizes > 1)
     is_equation = (problem.row_lower == problem.row_upper).tolist()
-    if (roles := _roles(terms, is_equation, way)) is None:
+    totals = share_totals(problem, terms)
+    if (roles := _roles(terms, totals, is_equation, way)) is None:
         return None
     chains, left_out = roles
     binaries = _parts(problem.matrix, integer, sizes > 1)
@@ -101,10 +106,11 @@ def _parts(matrix: csr_array, columns: np.ndarray, rows: np.ndarray) -> dict[int
 
 
 def _roles(
-    terms: dict[int, Terms], is_equation: list[bool], way: int
+    terms: dict[int, Terms], totals: dict[int, int], is_equation: list[bool], way: int
 ) -> tuple[list[list[Period]], list[int]] | None:
     """Runs of periods that ramps tie together, and the rows that fit no pattern."""
-    joint = {r: row for r, row in terms.items() if len(row) > 1}
+    sums = set(totals.values())
+    joint = {r: row for r, row in terms.items() if len(row) > 1 and r not in sums}
     left_out = [r for r, row in joint.items() if len(row) > 3 and not is_equation[r]]
     uses: dict[int, int] = {}
     for r in joint.keys() - left_out:
@@ -114,6 +120,15 @@ def _roles(
     near: dict[int, set[int]] = {}
     for r in sorted(joint.keys() - left_out):
         row = joint[r]
+        if r in totals:
+            shares = terms[totals[r]]
+            (output,) = row.keys() - shares.keys()
+            if output in periods or any(uses.get(j, 0) > (j in row) for j in shares):
+                return None
+            pieces = sorted(shares, key=lambda j: -row.get(j, 0.0) / row[output])
+            periods[output] = Period(output, pieces, equation=r, total=totals[r])
+            near.setdefault(output, set())
+            continue
         if len(row) == 2 or not is_equation[r]:
             for j in row:
                 near.setdefault(j, set()).update(row.keys() - {j})
@@ -233,6 +248,6 @@ def _place(
         periods[t].satellites.append(j)
     for r, row in terms.items():
         period = periods[due[r] if r in due else alone[min(row)]]
-        if r != period.equation:
+        if r not in (period.equation, period.total):
             period.rows.append(r)
     return layers

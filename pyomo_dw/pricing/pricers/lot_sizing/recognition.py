@@ -1,7 +1,8 @@
 """Read a block as single-item lot sizing, from its coefficients alone.
 
 Demand may be written as a chain of balances (`=` or `>=`) or as cumulative rows, with or without
-backlog and opening stock. Rows and columns may have any order and scale.
+backlog and opening stock. A period may have several sources, such as machines or lost sales. Rows
+and columns may have any order and scale.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ class Item(NamedTuple):
     demand: Floats
     most: Floats  # per period: what a set-up allows
     may_discard: bool  # the balances are inequalities
-    left_out: Ints  # the rows `x <= M y`, and those with two sides
+    left_out: Ints  # the rows that hold a set-up, and those with two sides
     bounds: tuple[Floats, Floats]
 
 
@@ -51,6 +52,11 @@ class _Period:
         return self.roles.setdefault(role, (column, abs(unit)))[0] == column
 
 
+def _source(column: int, unit: float) -> _Period:
+    """One that only makes something: no row looks at the level after it."""
+    return _Period(0.0, {MAKE: (column, unit), STOCK: (FREE, 1.0), BACKLOG: (FREE, 1.0)})
+
+
 _Links = dict[int, tuple[int, float, int]]  # per production: its set-up, M and row
 
 
@@ -65,13 +71,16 @@ def recognise(problem: Problem) -> Item | None:
     lower, upper = implied_bounds(problem)
     if not np.isfinite(lower).all():
         return None
-    links, rows = _split_rows(problem, lower, upper)
-    if not links or not rows:
+    links, rows, others = _split_rows(problem, lower, upper)
+    if not links or not rows or len(others) > len(links):
         return None
     rows_of: dict[int, list[int]] = {}
     for r, row in enumerate(rows):
         for j in row.terms:
             rows_of.setdefault(j, []).append(r)
+    known = {*rows_of, *links, *(y for y, _, _ in links.values())}
+    if others and not known.issuperset(problem.matrix[others].indices.tolist()):
+        return None  # a plan would break nearly all of those rows
     idle = {j: links.pop(j) for j in list(links) if j not in rows_of}
     if not links:
         return None
@@ -81,21 +90,27 @@ def recognise(problem: Problem) -> Item | None:
         return None
     may_discard = any(period.may_discard for period in periods)
     # Presolve drops a last balance without demand. What is made after the horizon serves nobody.
-    periods += [_Period(0.0, {MAKE: (j, 1.0), STOCK: (FREE, 1), BACKLOG: (FREE, 1)}) for j in idle]
-    is_ranged = np.isfinite(problem.row_upper - problem.row_lower) & (sizes > 1)
-    is_ranged &= problem.row_lower < problem.row_upper  # only their lower side is heeded
-    return _item(periods, links | idle, may_discard, (lower, upper), np.flatnonzero(is_ranged))
+    periods += [_source(j, 1.0) for j in idle]
+    is_left_out = np.isfinite(problem.row_upper - problem.row_lower) & (sizes > 1)
+    is_left_out &= problem.row_lower < problem.row_upper  # only their lower side is heeded
+    is_left_out[others] = True
+    return _item(periods, links | idle, may_discard, (lower, upper), np.flatnonzero(is_left_out))
 
 
-def _split_rows(problem: Problem, lower: Floats, upper: Floats) -> tuple[_Links, list[_Row]]:
-    """The rows `x <= M y` whose `y` is in no other, and the rest with constants taken out."""
+def _split_rows(
+    problem: Problem, lower: Floats, upper: Floats
+) -> tuple[_Links, list[_Row], list[int]]:
+    """The rows `x <= M y`, those without such a `y` with constants taken out, and the others.
+
+    The others, such as minimum lots, are left to the master.
+    """
     matrix = problem.matrix
     sizes = np.diff(matrix.indptr)
     uses = np.bincount(matrix.indices[np.repeat(sizes > 1, sizes)], minlength=problem.n_cols)
-    is_switch = (problem.integer & (uses == 1) & (lower >= 0) & (upper <= 1)).tolist()
+    is_switch = (problem.integer & (lower >= 0) & (upper <= 1)).tolist()
     starts, columns, values = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
     links: _Links = {}
-    rows = []
+    setups, rest = set[int](), dict[int, _Row]()
     for r in np.flatnonzero(sizes > 1).tolist():
         span = slice(starts[r], starts[r + 1])
         terms = dict(zip(columns[span], values[span], strict=True))
@@ -103,17 +118,27 @@ def _split_rows(problem: Problem, lower: Floats, upper: Floats) -> tuple[_Links,
         for x, y in (columns[span], columns[span][::-1]) if len(terms) == 2 else ():
             link = row.times(1.0 / terms[x])
             is_link = link.lower == -math.inf and link.upper == 0 and link.terms[y] < 0
-            if is_link and is_switch[y] and x not in links and lower[x] >= 0:
+            is_new = not {x, y} & setups and x not in links and y not in links
+            if (
+                is_link
+                and is_switch[y]
+                and is_new
+                and lower[x] >= 0
+                and (uses[y] == 1 or not is_switch[x])
+            ):
                 links[x] = y, -link.terms[y], r
+                setups.add(y)
                 break
         else:
-            rows.append(row)
+            rest[r] = row
+    others = [r for r, row in rest.items() if not setups.isdisjoint(row.terms)]
+    rows = [row for row in rest.values() if setups.isdisjoint(row.terms)]
     # A fixed stock between two periods stays, as it holds the chain together.
     fixed = set(np.flatnonzero((lower == upper) & (uses != 2)).tolist()) - set(links)
     for r, row in enumerate(rows):
         constant = sum(row.terms.pop(j) * lower[j] for j in fixed.intersection(row.terms))
         rows[r] = _Row(row.terms, row.lower - constant, row.upper - constant)
-    return links, rows
+    return links, rows, others
 
 
 def _chain(rows: list[_Row], rows_of: dict[int, list[int]], links: _Links) -> list[_Period] | None:
@@ -149,12 +174,11 @@ def _in_one_unit(rows: list[_Row], links: _Links) -> list[_Row] | None:
 
 
 def _balances(rows: list[_Row], links: _Links) -> list[_Period] | None:
-    periods, opening = [], _Period(0.0, {STOCK: (FREE, 1.0)})
+    periods = list[_Period]()
     for t, row in enumerate(rows):
         before = rows[t - 1].terms if t else {}
         after = rows[t + 1].terms if t + 1 < len(rows) else None
         period = _Period(row.lower)
-        periods.append(period)
         for j in sorted(row.terms.keys() - before.keys(), key=lambda j: (j not in links, j)):
             a = row.terms[j]
             closes = j not in links and (after is None or j in after)
@@ -163,15 +187,16 @@ def _balances(rows: list[_Row], links: _Links) -> list[_Period] | None:
             is_source = a > 0 and (after is None or j not in after)
             if not is_source:
                 return None
-            # A second source in the first period is an opening stock that can be bought.
-            if not (period.takes(MAKE, j, a) or (t == 0 and opening.takes(MAKE, j, a))):
-                return None
+            if not period.takes(MAKE, j, a):
+                periods.append(_source(j, a))
+        periods.append(period)
         if row.lower == -math.inf:
             return None
         # The slack of the last balance is a closing stock that costs nothing.
         if row.lower < row.upper and not (after is None and period.takes(STOCK, FREE, 1.0)):
             period.may_discard = True
-    return [opening, *periods] if MAKE in opening.roles else periods
+    # With few balances and many sources it is a fixed-charge knapsack, whose bounds are the point.
+    return periods if len(periods) <= len(rows) ** 2 + 1 else None
 
 
 def _cumulative(
@@ -193,10 +218,7 @@ def _cumulative(
             units[j] > 0 and _same(row.terms[j], units[j]) for j in made[r]
         ):
             return None
-        for j in sorted(set(made[r]) - seen):  # no row looks at the level in between
-            periods.append(
-                _Period(0.0, {MAKE: (j, units[j]), STOCK: (FREE, 1), BACKLOG: (FREE, 1)})
-            )
+        periods += [_source(j, units[j]) for j in sorted(set(made[r]) - seen)]
         if len(made[r]) == len(seen):
             periods.append(_Period())
         period, seen = periods[-1], set(made[r])
@@ -219,7 +241,7 @@ def _item(
     links: _Links,
     may_discard: bool,
     bounds: tuple[Floats, Floats],
-    ranged: Ints,
+    left_out: Ints,
 ) -> Item | None:
     columns, units = np.full((4, len(periods)), ABSENT), np.ones((4, len(periods)))
     most = np.full(len(periods), np.inf)
@@ -232,5 +254,5 @@ def _item(
     demand = snapped(np.array([period.demand for period in periods]))
     if may_discard and demand.min() < 0:
         return None  # throwing opening stock away may pay, and the program never does
-    rows = np.append([row for _, _, row in links.values()], ranged)
+    rows = np.append([row for _, _, row in links.values()], left_out)
     return Item(columns, snapped(units), demand, snapped(most), may_discard, rows, bounds)
