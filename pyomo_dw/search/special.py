@@ -8,6 +8,7 @@ from typing import Protocol
 from pyomo_dw.search.benders.search import benders
 from pyomo_dw.search.colouring.search import colouring
 from pyomo_dw.search.context import Context
+from pyomo_dw.search.dense_tree.entry import dense_tree
 from pyomo_dw.search.lagrangian_tree.entry import lagrangian_tree
 from pyomo_dw.search.result import Status
 from pyomo_dw.search.volume.entry import setup_tree
@@ -31,6 +32,7 @@ class SpecialSearch(Protocol):
 _SEARCHES: tuple[Callable[[Context], SpecialSearch | None], ...] = (
     benders,
     colouring,
+    dense_tree,
     lagrangian_tree,
     setup_tree,
 )

@@ -18,7 +18,6 @@ from pyomo_dw.search.branching.candidate import Candidate
 from pyomo_dw.search.branching.selection import Pseudocosts, candidates, select
 from pyomo_dw.search.context import Context, NodeGoal
 from pyomo_dw.search.cutting import Cutting
-from pyomo_dw.search.dense_tree.method import dense_tree
 from pyomo_dw.search.enumeration.listing import Enumeration
 from pyomo_dw.search.fixing import fix, root_fixing
 from pyomo_dw.search.heuristics.schedule import Schedule
@@ -234,5 +233,4 @@ def _is_small(context: Context) -> bool:
 
 
 def branch_and_price(context: Context) -> Status:
-    is_free = context.form.priority is None  # a special search chooses its own branching
-    return (dense_tree(context) if is_free else None) or Tree(context).search()
+    return Tree(context).search()

@@ -58,6 +58,29 @@ def test_other_spellings_are_recognised_and_priced_exactly(seed):
     assert covered > 0.9 and settled > 0.6
 
 
+def on_two_machines(rng):
+    """With lost sales too, and a minimum lot on the first machine."""
+    n = rng.integers(3, 6)
+    eye, demand = np.eye(n), rng.integers(0, 9, n)
+    matrix = np.block(
+        [
+            [eye, eye, eye, np.eye(n, k=-1) - eye, 0 * eye, 0 * eye],
+            [np.eye(2 * n, 4 * n), -40 * np.eye(2 * n)],
+            [-np.eye(n, 4 * n), 3 * eye, 0 * eye],
+        ]
+    )
+    cost = np.r_[rng.integers(0, 4, 2 * n), [9] * n, [1] * n, rng.integers(0, 30, 2 * n)]
+    sides = np.r_[demand, [-INF] * 3 * n], np.r_[demand, [0] * 3 * n]
+    most = np.r_[[INF] * 4 * n, [1] * 2 * n]
+    return cost, matrix, *sides, 0 * cost, most, most == 1
+
+
+def test_several_sources_are_priced_and_minimum_lots_checked():
+    covered, settled = compare(LotSizing, on_two_machines, 0, count=20)
+    assert covered > 0.9 and 0.2 < settled < 1
+    compare(LotSizing, on_two_machines, 1, spoil=True, count=30)
+
+
 def without_closing_stock(rng):
     """As presolve leaves an item: the last balance has a range, or is gone."""
     n = rng.integers(3, 7)
@@ -99,5 +122,5 @@ def test_near_misses_are_refused_or_priced_exactly(draw, seed):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_items_sharing_a_machine(seed, monkeypatch):
-    monkeypatch.setattr("pyomo_dw.search.tree.dense_tree", lambda context: None)
+    monkeypatch.setattr("pyomo_dw.search.special._SEARCHES", ())
     solve_with(LotSizing, monkeypatch, *lot_sizing(np.random.default_rng(seed)))

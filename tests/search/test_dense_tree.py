@@ -41,8 +41,8 @@ def items(rng, count=4, periods=6, copies=1):
 @pytest.fixture
 def endings(monkeypatch):
     """What each dense tree of the test returned."""
-    found, search = [], Search.run
-    monkeypatch.setattr(Search, "run", lambda self: found.append(search(self)) or found[-1])
+    found, search = [], Search.start
+    monkeypatch.setattr(Search, "start", lambda self: found.append(search(self)) or found[-1])
     return found
 
 
@@ -72,6 +72,24 @@ def test_identical_blocks_are_branched_on_together(endings):
     models = [items(rng, 2, 5, copies=2) for _ in range(3)]
     models += [fleet(rng, "three binaries", 2, 5, copies=2) for _ in range(3)]
     assert sum(check(model, endings) for model in models) >= 2
+
+
+@pytest.mark.parametrize("many", [150, 0])
+def test_other_blocks_and_integers_stay_in_the_master(many, endings, monkeypatch):
+    monkeypatch.setattr("pyomo_dw.search.dense_tree.model._MANY_INEQUALITIES", many)
+    rng = np.random.default_rng(3)
+    assert all(check(fleet(rng, "three binaries", 3, 5, stores=k), endings) for k in (1, 2))
+
+
+def test_without_a_solution_it_takes_turns_with_the_general_tree(endings, monkeypatch):
+    monkeypatch.setattr("pyomo_dw.search.dense_tree.search._PATIENCE", 0.0)
+    monkeypatch.setattr("pyomo_dw.search.dense_tree.search._REPORT_WORK", 0.0)
+    turns, take_turn = [], Search.take_turn
+    monkeypatch.setattr(Search, "take_turn", lambda *given: turns.append(1) or take_turn(*given))
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        check(items(rng), endings, disable=frozenset({"heuristics", "cuts"}))
+    assert turns
 
 
 def test_depth_first_once_memory_is_short(endings, monkeypatch):

@@ -29,10 +29,7 @@ class Choice(NamedTuple):
 
 class Branching:
     def __init__(self, master: Master) -> None:
-        self._master, model = master, master.model
-        n = len(master.low)
-        self._is_deciding = np.ones(n, dtype=bool)
-        self._is_deciding[: len(model.binaries)] = model.period[model.binaries] >= 0
+        self._master, self._is_deciding, n = master, master.model.is_deciding, len(master.low)
         self._history = np.zeros((n + 1, 4))
         self._history[n] = 1e-9
         self._ranked = np.zeros((_MOST_PROBES + _LOOKAHEAD, 6))
@@ -64,9 +61,6 @@ class Branching:
         for row in (count, -1):
             history[row, up] += rate
             history[row, 2 + up] += 1
-
-    def narrow(self, count: int, value: float, up: int) -> None:
-        (self._master.low if up else self._master.high)[count] = math.floor(value) + up
 
     def choose(
         self, candidates: list[list[float]], basis: Basis, may_probe: bool
@@ -101,7 +95,7 @@ class Branching:
         master, now = self._master, self._master.now
         if is_dirty:
             master.load(basis)
-        self.narrow(count, at, up)
+        master.narrow(count, at, up)
         outcome = master.solve(_PROBE_PRECISION, master.effort.probe_rounds)
         gain = gained(master, outcome, value)
         self.learn(count, at, up, gain)

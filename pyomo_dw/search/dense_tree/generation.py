@@ -41,7 +41,7 @@ _ROWS_AT_ONCE = 12
 _KEPT_FREE = 60  # rows of the LP that cuts leave to the counts
 _REBUILD = 12  # pivots per row after which the tableau is built afresh
 _PENALTY_GROWTH = 8.0
-_UNKNOWN_GAP = 0.01  # of the objective, taken for the room while the cutoff is further off
+_UNKNOWN_GAP = 0.002  # of the objective, taken for the room while the cutoff is further off
 _DUAL_TOLERANCE = 2e-7  # on a master-only variable without a bound, as in the general master
 
 
@@ -58,16 +58,19 @@ def step(m: Dense, task: int, rows: int, size: int) -> int:
         return _fix(m)
     else:
         if task == BEGIN:
-            _begin(m)
+            _begin(m, rows)
         _set_prices(m, 1.0)
     return PRICE
 
 
 @routine
-def _begin(m: Dense) -> None:
-    """Pass the counts' bounds on to pricing, to the columns and to the rows."""
+def _begin(m: Dense, row: int) -> None:
+    """Pass the counts' bounds on to pricing, the columns and the rows, and bring `row` in."""
     now, lower, upper = m.now, m.table[0], m.table[1]
+    if row >= 0 and not m.is_active[row] and now.rows < len(m.active):
+        add_row(m, row)
     for group in range(now.first_block, len(m.members)):
+        m.is_short[group] = True
         for k in range(m.first_binary[group], m.first_binary[group + 1]):
             lower[m.binaries[k]] = m.low[now.first_count + k] >= m.members[group]
             upper[m.binaries[k]] = m.high[now.first_count + k] > 0
@@ -82,8 +85,12 @@ def _begin(m: Dense) -> None:
             variable[HIGH] = 0.0
             if k >= now.rows:
                 drop_column(m, k - now.rows)
+    for lost in range(2):
+        for i in range(now.rows):
+            if m.basic[i, NAME] >= 0 and (m.basic[i, HIGH] == 0) == lost:
+                m.is_short[m.owner[int(m.basic[i, NAME])]] = lost
     refresh(m)
-    now.rounds, now.bound = 0, -np.inf
+    now.rounds = 0
     now.steps += 20 * len(m.binaries)
 
 
@@ -171,21 +178,13 @@ def _round(m: Dense) -> int:
 
 @routine
 def _add_columns(m: Dense, is_first: bool) -> bool:
-    """Add the plans that improve the LP, and at first also those of groups that lost a column."""
-    now, is_short = m.now, m.scratch[2]
-    for group in range(len(m.members)):
-        is_short[group] = is_first
-    for lost in range(2 if is_first else 0):
-        for i in range(now.rows):
-            if m.basic[i, NAME] >= 0 and (m.basic[i, HIGH] == 0) == lost:
-                is_short[m.owner[int(m.basic[i, NAME])]] = lost
+    """Add the plans that improve the LP. In the first round those are all that were asked for."""
+    now = m.now
     _purge(m)
     count = now.columns
     for group in range(now.first_block, len(m.members)):
         x = m.table[2, m.start[group] : m.start[group + 1]]
-        if m.optima[group] > -np.inf and (
-            weigh(m, group, x) < -2 * tolerance(m) or is_short[group]
-        ):
+        if m.optima[group] > -np.inf and (weigh(m, group, x) < -2 * tolerance(m) or is_first):
             now.unused -= 1
             name = m.unused[now.unused]
             m.owner[name], point = group, m.points[name]

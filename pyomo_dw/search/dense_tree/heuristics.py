@@ -18,9 +18,10 @@ _LOOSER = 2.0  # times the tree's, the precision of a neighbourhood's nodes
 _DIFFERENCES, _WINDOW, _BLOCKS = range(3)  # the neighbourhoods
 _TURNS = _DIFFERENCES, _WINDOW, _DIFFERENCES, _BLOCKS, _DIFFERENCES  # the first gains most
 _FIRST_SIZES, _GROWTH = (1.0, 0.4, 0.3), 1.25  # the share that each leaves free, and its steps
-_DIVE_PRECISION, _DIVE_ROUNDS = 0.02, 200
+_DIVE_PRECISION, _DIVE_ROUNDS = 0.1, 200
 _AT_ONCE = 0.9  # a dive also rounds up all counts with at least this fraction
 _BACKTRACKS = 10
+_LEAST_SHARE, _MOST_SHARE = 0.15, 0.35  # of the work, for neighbourhoods
 
 
 class Heuristics:
@@ -44,6 +45,12 @@ class Heuristics:
         self._random, self._turn = np.random.default_rng(0), 0
         self._searched: set[int] = set()
         self._sizes = list(_FIRST_SIZES)
+        self._work = self._last_gain = 0.0  # in neighbourhoods: so far, and until one last gained
+
+    def is_due(self) -> bool:
+        """The neighbourhoods' share of the work falls while they find nothing."""
+        share = _MOST_SHARE * (self._last_gain / (self._work + 1e-9)) ** 2
+        return self._work < max(share, _LEAST_SHARE) * self._master.work
 
     def dive(self) -> None:
         """Round the count that is nearest to its ceiling up, and if that fails, down."""
@@ -66,24 +73,28 @@ class Heuristics:
         if outcome == SOLVED:
             self._search()
 
-    def improve(self, relaxed: Floats) -> None:
-        """Search the next neighbourhood. `relaxed` has the counts of some node's solution."""
+    def improve(self, relaxed: Floats) -> bool:
+        """Whether the next neighbourhood gains. `relaxed` has the counts of some node's LP."""
         master, incumbent = self._master, self._solutions.counts()
         if incumbent is None:
-            return
+            return False
         kind, self._turn = _TURNS[self._turn % len(_TURNS)], self._turn + 1
         incumbent, relaxed = incumbent[self._deciding], relaxed[self._deciding]
         free = self._neighbourhood(kind, incumbent, relaxed)
         if (key := hash((free.tobytes(), incumbent.tobytes()))) in self._searched:
-            return
+            return False
         self._searched.add(key)
         master.load(self._root)
         fixed = self._deciding[~free]
         master.low[fixed] = master.high[fixed] = incumbent[~free]
-        before = float(master.now["cutoff"])
+        before, work = float(master.now["cutoff"]), master.work
         is_done = self._search()
-        if master.now["cutoff"] == before:
+        self._work += master.work - work
+        if has_gained := bool(master.now["cutoff"] < before):
+            self._last_gain = self._work
+        else:
             self._sizes[kind] = min(self._sizes[kind] * (_GROWTH if is_done else 1 / _GROWTH), 1.0)
+        return has_gained
 
     def _neighbourhood(self, kind: int, incumbent: Floats, relaxed: Floats) -> Bools:
         """Per deciding count: whether it is left free."""

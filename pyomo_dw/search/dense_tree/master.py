@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,7 +28,7 @@ from pyomo_dw.search.dense_tree.state import (
     Dense,
 )
 
-_SPARE_ROWS = 200  # room in the LP for cuts and counts
+_SPARE_ROWS = 400  # room in the LP for cuts, counts and lazy rows
 _FIRST_POINTS = 2_048
 _MOST_BYTES = 4e8  # of the points and the open nodes, from which the tree goes depth first
 _COPIES, _WORTH_A_COPY = 40, 60  # the latest nodes keep their tableau, from this many rows
@@ -44,6 +45,7 @@ class Basis:
     low: Ints  # of the counts
     high: Ints
     penalty: float
+    bound: float
     copy: tuple[Any, ...] | None = None  # of the whole LP, which saves building it again
 
 
@@ -55,19 +57,24 @@ class Master:
         self.effort = SLOW if model.programs.has_many_plans else QUICK
         self._bases: WeakSet[Basis] = WeakSet()
         n_own, n_groups = model.first_block, len(model.members) - model.first_block
-        members, left_out = model.members[n_own:], model.left_out()
+        members = model.members[n_own:]
         convexity = Rows(csr_array((n_groups, len(model.cost))), members, members)
-        parts = model.linking, convexity, model.counts, left_out
+        parts = model.core, convexity, model.counts, model.lazy
         ends = np.cumsum([len(part.low) for part in parts])
         self.now["first_convexity"], self.now["first_count"] = ends[:2]
         self.now["first_cut"], self.now["first_block"] = ends[3], n_own
-        self.now["offset"] = model.form.problem.offset
+        self.now["offset"], self.now["bound"] = model.form.problem.offset, -np.inf
         self.counts, self._matrix = slice(ends[1], ends[2]), csr_array((0, len(model.cost)))
         self.arrays = _arrays(model, self.now, int(ends[1]))
         self.add_rows(*parts)
         starts = model.start[n_own:-1]
-        self._jobs = np.column_stack([np.arange(n_groups), starts, starts]).astype(np.int64)
-        self._optima = self.arrays.optima[n_own:]
+        self._jobs = np.column_stack([model.blocks, starts, starts]).astype(np.int64)
+        self._optima, self._is_short = self.arrays.optima[n_own:], self.arrays.is_short[n_own:]
+        self._entering = -1  # a row that the next solve needs in the LP
+        self._is_for_pricing = np.zeros(len(self.low), dtype=bool)  # whether it needs no row
+        self._is_for_pricing[: len(model.binaries)] = (
+            model.members[model.group[model.binaries]] == 1
+        )
         self._copied: deque[Basis] = deque()
         self._start()
 
@@ -111,11 +118,7 @@ class Master:
     def _start(self) -> None:
         """Begin with the master-only variables, and a penalty in the scale of the costs."""
         m, n_own, rows = self.arrays, self.model.first_block, self.counts.start
-        largest = (
-            abs(self.model.linking.matrix[:, :n_own]).max(axis=0).toarray().ravel()
-            if n_own
-            else 0.0
-        )
+        largest = abs(self._matrix[:, :n_own]).max(axis=0).toarray().ravel() if n_own else 0.0
         m.points[:n_own, 0] = units = 2.0 ** -np.round(np.log2(np.where(largest, largest, 1.0)))
         m.owner[:n_own] = np.arange(n_own)
         m.packed[: rows + n_own, 0] = np.r_[-1 - np.arange(rows), np.arange(n_own)]
@@ -132,17 +135,37 @@ class Master:
         now["precision"], now["most_rounds"] = precision, most_rounds
         now["smoothing"] = self.effort.smoothing if smoothing is None else smoothing
         m = self.arrays
-        outcome = step(m, BEGIN, 0, 0)
+        outcome, self._entering = step(m, BEGIN, self._entering, 0), -1
         while outcome == PRICE:
             if now["unused"] < len(jobs):
                 self._collect()
                 m = self.arrays
-            self._pricing_work += run(RELAXED, jobs, m.reduced, m.table, optima, clock)
+            if now["rounds"]:
+                self._pricing_work += run(RELAXED, jobs, m.reduced, m.table, optima, clock)
+            else:  # at the centre, the other groups would only repeat themselves
+                found = optima[self._is_short]
+                short = jobs[self._is_short]
+                self._pricing_work += run(RELAXED, short, m.reduced, m.table, found, clock)
+                optima[:] = -np.inf
+                optima[self._is_short] = found
             outcome = step(m, ROUND, 0, 0)
             self.rounds += 1
             if not self.rounds & 15:
                 clock.check()
         return int(outcome)
+
+    def narrow(self, count: int, value: float, up: int) -> None:
+        """Round a count's bound from this value."""
+        (self.low if up else self.high)[count] = math.floor(value) + up
+        if not self._is_for_pricing[count]:
+            self._entering = self.counts.start + count
+
+    def prices(self) -> Floats:
+        """Of the linking rows, at the centre."""
+        centre = self.arrays.centre * self.arrays.is_active
+        return self.model.linking_prices(
+            centre[: self.now["first_convexity"]], centre[self.counts.stop :]
+        )
 
     def fix(self) -> int:
         """Reduced-cost fixing at the centre: `PRUNED`, `SOLVED`, or `PRICE` to solve again."""
@@ -165,9 +188,8 @@ class Master:
         m, rows = self.arrays, int(self.now["rows"])
         step(m, PACK, 0, 0)
         bounds = self.low.astype(np.int16), self.high.astype(np.int16)
-        basis = Basis(
-            rows, m.packed[: rows + self.now["columns"]].copy(), *bounds, self.now["penalty"]
-        )
+        packed = m.packed[: rows + self.now["columns"]].copy()
+        basis = Basis(rows, packed, *bounds, self.now["penalty"], self.now["bound"])
         self._bases.add(basis)
         if rows >= _WORTH_A_COPY:
             active, columns = m.active[:rows].copy(), int(self.now["columns"])
@@ -182,6 +204,7 @@ class Master:
     def load(self, basis: Basis) -> None:
         self.low[:], self.high[:], self.now["penalty"] = basis.low, basis.high, basis.penalty
         m, now, rows, size = self.arrays, self.now, basis.rows, len(basis.packed)
+        now["bound"] = basis.bound
         if basis.copy is None:
             m.packed[:size] = basis.packed
             step(m, UNPACK, rows, size)
@@ -249,6 +272,7 @@ def _arrays(model: Model, now: Any, core_rows: int) -> Dense:
         reduced=model.cost.copy(),
         table=table,
         optima=np.zeros(n_groups),
+        is_short=np.zeros(n_groups, dtype=bool),
         totals=np.zeros(width),
         first=no_index,
         index=no_index,
@@ -267,6 +291,6 @@ def _arrays(model: Model, now: Any, core_rows: int) -> Dense:
         tableau=_aligned(columns, padded),
         basic=np.zeros((rows, FIELDS)),
         nonbasic=np.zeros((columns, FIELDS)),
-        scratch=np.zeros((3, max(padded, n_groups))),
+        scratch=np.zeros((2, padded)),
         packed=np.zeros((rows + columns, 3)),
     )

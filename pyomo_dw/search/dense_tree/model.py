@@ -1,4 +1,8 @@
-"""The reformulation as the dense master sees it: its variables, and its table of rows."""
+"""The reformulation as the dense master sees it: its variables, and its table of rows.
+
+A group that the program does not cover, such as a store of energy, is dissolved: the master takes
+its variables and rows, summed over the members.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,11 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 
 from pyomo_dw.master.reformulation import Reformulation
-from pyomo_dw.model.problem import Floats, Ints
+from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.programs import Programs
+from pyomo_dw.structure.rows import selection
+
+_MANY_INEQUALITIES = 150  # from which most are slack, as line limits are: they enter when broken
 
 
 class Rows(NamedTuple):
@@ -17,94 +24,127 @@ class Rows(NamedTuple):
     low: Floats
     high: Floats
 
+    def only(self, rows: Bools) -> Rows:
+        return Rows(self.matrix[np.flatnonzero(rows)], self.low[rows], self.high[rows])
+
+
+def stacked(*parts: Rows) -> Rows:
+    matrices, low, high = zip(*parts, strict=True)
+    return Rows(vstack(matrices, "csr"), np.concatenate(low), np.concatenate(high))
+
 
 class Model:
-    """Its variables are the compact ones, but master-only ones that do the same job are merged."""
+    """Its variables are the compact ones, but the master's own that do the same job are merged."""
 
     def __init__(self, form: Reformulation, programs: Programs) -> None:
         self.form, self.programs, layout = form, programs, form.root.layout
-        self._n_own = n_own = int(layout.start[0])
-        first, self._merged = _alike(form)
-        self.first_block, width = len(first), len(form.cost)
-        self.compact = np.concatenate([first, np.arange(n_own, width)])
-        self.is_merged = np.zeros(width, dtype=bool)  # per compact variable
-        self.is_merged[:n_own] = np.bincount(self._merged)[self._merged] > 1
-        self.start = np.concatenate([np.arange(len(first)), layout.start + len(first) - n_own])
-        self.members = np.concatenate([np.ones(len(first)), layout.count])
-        self.cost = form.cost[self.compact]
-        bounds = (
-            np.maximum(form.root.lower, programs.lower),
-            np.minimum(form.root.upper, programs.upper),
-        )
-        self.lower, self.upper = (
-            np.concatenate([np.bincount(self._merged, side[:n_own], len(first)), side[n_own:]])
-            for side in bounds
-        )
+        self.blocks = np.flatnonzero(programs.covers)  # the groups that are priced
+        is_own = ~np.append(programs.covers, False)[layout.part]
+        rows = stacked(Rows(form.linking, form.row_lower, form.row_upper), self._dissolved())
+        self._own, priced = np.flatnonzero(is_own), np.flatnonzero(~is_own)
+        self._own_bounds = np.array([form.root.lower, form.root.upper])[:, is_own]
+        self._own_bounds *= layout.multiplicity[is_own]
+        first, self._merged = self._alike(rows.matrix)
+        self.first_block = n_own = len(first)
+        self.compact = np.concatenate([self._own[first], priced])
+        self.is_merged = np.zeros(len(form.cost), dtype=bool)  # per compact variable
+        self.is_merged[is_own] = np.bincount(self._merged)[self._merged] > 1
+        sizes = np.diff(layout.start)[self.blocks]
+        self.start = np.concatenate([np.arange(n_own), np.cumsum([n_own, *sizes])])
+        self.members = np.concatenate([np.ones(n_own), layout.count[self.blocks]])
         self.group = np.repeat(np.arange(len(self.members)), np.diff(self.start))
-        self.binaries = np.flatnonzero(form.integer[self.compact])
-        self.period = programs.period[self.compact]
-        self.linking = self.scaled(form.linking, form.row_lower, form.row_upper)
-        self.scales = self._scales(form.linking[:, self.compact], form.row_lower, form.row_upper)
-        self.counts = self._counts()
+        self.cost, self.period = form.cost[self.compact], programs.period[self.compact]
+        self.lower, self.upper = (
+            np.concatenate([np.bincount(self._merged, own, n_own), side[priced]])
+            for own, side in zip(self._own_bounds, (programs.lower, programs.upper), strict=True)
+        )
+        is_integer = form.integer[self.compact]
+        is_binary = is_integer & (self.lower >= 0) & (self.upper <= 1) & (self.group >= n_own)
+        self.binaries = np.flatnonzero(is_binary)  # whose bounds pricing heeds
+        self.counts, self.is_deciding = self._counts(np.flatnonzero(is_integer & ~is_binary))
+        self._scales = self._scales_of(rows)
+        is_inequality = rows.low < rows.high
+        self._is_lazy = is_inequality & (is_inequality.sum() >= _MANY_INEQUALITIES)
+        self.core = self.scaled(rows.only(~self._is_lazy))
+        self.lazy = self.scaled(stacked(rows.only(self._is_lazy), self._left_out()))
 
-    def scaled(self, matrix: csr_array, low: Floats, high: Floats) -> Rows:
+    def scaled(self, rows: Rows) -> Rows:
         """Rows over the compact variables as rows of the table."""
-        matrix = matrix[:, self.compact]
-        scales = self._scales(matrix, low, high)
-        return Rows(csr_array(diags_array(scales) @ matrix), low * scales, high * scales)
+        scales = self._scales_of(rows)
+        matrix = csr_array(diags_array(scales) @ rows.matrix[:, self.compact])
+        return Rows(matrix, rows.low * scales, rows.high * scales)
 
-    def _scales(self, matrix: csr_array, low: Floats, high: Floats) -> Floats:
-        """Such that a column's entry is about one: a block's share of the side, or a binary's."""
-        sides = np.abs(np.nan_to_num([low, high], posinf=0.0, neginf=0.0)).max(axis=0, initial=0.0)
-        largest = abs(matrix).max(axis=1).toarray().ravel() if matrix.shape[0] else np.zeros(0)
-        size = np.maximum(largest, sides / self.form.n_blocks)
-        return np.exp2(-np.round(np.log2(np.where(size > 0, size, 1.0))), dtype=np.float64)
-
-    def _counts(self) -> Rows:
-        """Each binary, and then per period the sum of the binaries that decide the plans."""
-        n, width = len(self.binaries), len(self.cost)
-        singles = csr_array((np.ones(n), self.binaries, np.arange(n + 1)), shape=(n, width))
-        deciding = np.flatnonzero(self.period >= 0)
-        entries = np.ones(len(deciding)), (self.period[deciding], deciding)
-        sums = csr_array(entries, shape=(self.period.max() + 1, width))
-        matrix = vstack([singles, sums[np.flatnonzero(np.diff(sums.indptr) > 1)]], "csr")
-        members = self.members[self.group]
-        return Rows(matrix, matrix @ (members * self.lower), matrix @ (members * self.upper))
-
-    def left_out(self) -> Rows:
-        """The block rows and bounds that a plan may break, summed over each group's members."""
-        matrix, low, high, groups = self.programs.left_out
-        layout, own = self.form.root.layout, self.compact
-        bounded = np.flatnonzero(self.programs.may_exceed[own] & np.isfinite(self.upper))
-        n, members = len(bounded), self.members[self.group[bounded]]
-        limits = csr_array((np.ones(n), own[bounded], np.arange(n + 1)), shape=(n, matrix.shape[1]))
-        low = np.concatenate([low * layout.count[groups], members * self.lower[bounded]])
-        high = np.concatenate([high * layout.count[groups], members * self.upper[bounded]])
-        return self.scaled(vstack([matrix, limits], "csr"), low, high)
+    def linking_prices(self, core: Floats, lazy: Floats) -> Floats:
+        """From the prices of the table's rows."""
+        prices = np.zeros(len(self._scales))
+        prices[~self._is_lazy], prices[self._is_lazy] = core, lazy[: self._is_lazy.sum()]
+        return (prices * self._scales)[: len(self.form.row_lower)]
 
     def compact_totals(self, totals: Floats) -> Floats:
         """Values of the compact variables. Merged ones are filled one after another."""
-        lower, upper = self.form.root.lower[: self._n_own], self.form.root.upper[: self._n_own]
-        own = totals[self._merged]
+        result = np.empty(len(self.form.cost))
+        result[self.compact] = totals
         order = np.argsort(self._merged, kind="stable")
-        order = order[self.is_merged[order]]
-        widths, merged = (upper - lower)[order], self._merged[order]
-        before = np.cumsum(widths) - widths
+        order = order[self.is_merged[self._own[order]]]
+        (lower, upper), merged = self._own_bounds[:, order], self._merged[order]
+        before = np.cumsum(upper - lower) - (upper - lower)
         before -= before[np.searchsorted(merged, merged)]
-        own[order] = lower[order] + np.clip((totals - self.lower)[merged] - before, 0.0, widths)
-        return np.concatenate([own, totals[self.first_block :]])
+        shares = np.clip(totals[merged] - self.lower[merged] - before, 0.0, upper - lower)
+        result[self._own[order]] = lower + shares
+        return result
 
+    def _dissolved(self) -> Rows:
+        form = self.form
+        group = np.repeat(np.arange(len(form.blocks)), [len(block.rows) for block in form.blocks])
+        is_left = ~self.programs.covers[group]
+        own = form.problem.restrict(form.block_rows[is_left], form.original)
+        members = form.root.layout.count[group[is_left]]
+        return Rows(own.matrix, members * own.row_lower, members * own.row_upper)
 
-def _alike(form: Reformulation) -> tuple[Ints, Ints]:
-    """Sort the master-only variables into classes: a member of each, and each one's class.
+    def _alike(self, matrix: csr_array) -> tuple[Ints, Ints]:
+        """Sort the master's own variables into classes: a member of each, and each one's class.
 
-    Bounded variables with the same cost and the same single entry share a class.
-    """
-    n = int(form.root.layout.start[0])
-    columns = form.linking[:, :n].tocsc()
-    is_single = (np.diff(columns.indptr) == 1) & np.isfinite(form.root.upper - form.root.lower)[:n]
-    keys = np.column_stack([-1.0 - np.arange(n), np.zeros(n), form.cost[:n]])
-    entries = columns.indptr[:-1][is_single]
-    keys[is_single, 0], keys[is_single, 1] = columns.indices[entries], columns.data[entries]
-    _, first, classes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    return first, classes.ravel()
+        Bounded continuous variables with the same cost and the same single entry share a class.
+        """
+        columns, n = matrix[:, self._own].tocsc(), len(self._own)
+        is_single = (np.diff(columns.indptr) == 1) & np.isfinite(self._own_bounds).all(axis=0)
+        is_single &= ~self.form.integer[self._own]
+        keys = np.column_stack([-1.0 - np.arange(n), np.zeros(n), self.form.cost[self._own]])
+        entries = columns.indptr[:-1][is_single]
+        keys[is_single, 0], keys[is_single, 1] = columns.indices[entries], columns.data[entries]
+        _, first, classes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return first, classes.ravel()
+
+    def _scales_of(self, rows: Rows) -> Floats:
+        """Such that a column's entry is about one: a block's share of the side, or a binary's."""
+        sides = np.abs(np.nan_to_num([rows.low, rows.high], posinf=0.0, neginf=0.0)).max(axis=0)
+        largest = abs(rows.matrix).max(axis=1).toarray().ravel() if len(sides) else sides
+        size = np.maximum(largest, sides / self.form.n_blocks)
+        return np.exp2(-np.round(np.log2(np.where(size > 0, size, 1.0))), dtype=np.float64)
+
+    def _counts(self, others: Ints) -> tuple[Rows, Bools]:
+        """Each binary, each other integer, and per period the sum of the binaries that decide.
+
+        Also says which to branch on first: the rest are mostly whole once those are.
+        """
+        singles, width = np.concatenate([self.binaries, others]), len(self.cost)
+        deciding = np.flatnonzero(self.period >= 0)
+        entries = np.ones(len(deciding)), (self.period[deciding], deciding)
+        sums = csr_array(entries, shape=(self.period.max() + 1, width))
+        sums = sums[np.flatnonzero(np.diff(sums.indptr) > 1)]
+        matrix = vstack([selection(singles, width), sums], "csr")
+        members, is_deciding = self.members[self.group], np.ones(matrix.shape[0], dtype=bool)
+        is_deciding[: len(singles)] = (self.period[singles] >= 0) | (singles < self.first_block)
+        low, high = matrix @ (members * self.lower), matrix @ (members * self.upper)
+        return Rows(matrix, np.ceil(low), np.floor(high)), is_deciding
+
+    def _left_out(self) -> Rows:
+        """The block rows and bounds that a plan may break, summed over each group's members."""
+        matrix, low, high, groups = self.programs.left_out
+        programs, layout = self.programs, self.form.root.layout
+        bounded = np.flatnonzero(programs.may_exceed & np.isfinite(programs.upper))
+        limits = np.array([programs.lower, programs.upper]) * layout.multiplicity
+        return stacked(
+            Rows(matrix, low * layout.count[groups], high * layout.count[groups]),
+            Rows(selection(bounded, len(programs.upper)), *limits[:, bounded]),
+        )

@@ -1,4 +1,9 @@
-"""The dense tree from root to end: how it shares its time, bounds and solutions."""
+"""The dense tree from root to end: how it shares its time, bounds and solutions.
+
+A tree is far smaller under a cutoff near the optimum than under an early solution's. So the cutoff
+is guessed, and raised until it holds (Posta, Ferland and Michelon 2012). Each tree inherits the
+cuts and pseudocosts of those before.
+"""
 
 from __future__ import annotations
 
@@ -19,59 +24,91 @@ from pyomo_dw.search.dense_tree.tree import Style, Tree
 from pyomo_dw.search.progress import ROUNDING
 from pyomo_dw.search.result import Status
 
-_ROOT_PRECISION, _ROOT_SMOOTHING, _ROOT_ROUNDS = 1e-3, 0.8, 5_000
+_ROOT_PRECISION, _ROOT_SMOOTHING, _ROOT_ROUNDS = 5e-3, 0.8, 5_000
 _CUT_ROUNDS, _CUT_STALLS, _CUT_GAIN = 30, 3, 1e-5  # a round stalls below this relative gain
-_CUT_SHARE = 0.1  # of the work, for separation in the tree
 _PLUNGE = 0.5  # of the gap
-_FIRST_FAILURES = 1  # neighbourhoods in a row without a gain, before the tree begins
-_LEAST_SHARE, _MOST_SHARE = 0.15, 0.35  # of the work, for neighbourhoods
+_FIRST_GUESS, _GUESS_GROWTH = 2e-4, 1.6  # of the root's bound: how far above it, and its steps
+_WORTH_A_GUESS = 0.7  # of the root's gap: a higher guess saves less than a second search costs
 _REPORT_WORK = 0.05  # between two entries in the history
+_PATIENCE = 0.5  # work in the tree without any solution, from which the general tree helps
 
 
 class Search:
+    """A `SpecialSearch`."""
+
     def __init__(self, context: Context, model: Model) -> None:
-        self._context, self._progress = context, context.progress
-        self._master = master = Master(model, context.clock)
+        self._context, self._progress, self._model = context, context.progress, model
+        self._reported, self._seen_work = (0, 0.0), 0.0  # its rounds and work; and everyone's
+        self._heuristics: Heuristics | None = None
+        self._tree: Tree | None = None
+        self._guess, self._earlier_nodes = math.inf, 0
+
+    @property
+    def branched(self) -> int:
+        return self._earlier_nodes + (self._tree.nodes - 1 if self._tree else 0)
+
+    def start(self) -> Status | None:
+        context, centre = self._context, self._context.centre
+        self._master = master = Master(self._model, context.clock)
         self._branching, self._solutions = Branching(master), Solutions(context, master)
         self._cutting = Cutting(master) if context.uses("cuts") else None
-        self._heuristic_work = self._next_cut = self._last_gain = 0.0
-        self._reported = 0, 0.0  # rounds and work
+        if self._solve_root():
+            self._root = master.basis()
+            if context.uses("heuristics"):
+                self._find_first()
+            if not self._progress.is_settled():
+                self._plant(_FIRST_GUESS * (1.0 + abs(self._root.bound)))
+        if (status := self._search(_PATIENCE, -math.inf)) is None:
+            context.centre = centre  # the general root chooses its own first prices
+        return status
 
-    def run(self) -> Status | None:
-        """None if it ends without closing the gap."""
-        context, progress, master = self._context, self._progress, self._master
-        if not self._solve_root():
-            return Status.OPTIMAL if progress.is_settled() else None
-        root, fixes = master.basis(), context.uses("fixing")
-        heuristics = None
-        if context.uses("heuristics"):
-            heuristics = Heuristics(master, self._branching, self._solutions, fixes)
-            self._find_first(heuristics)
-            master.load(root)
-        if progress.is_settled():
-            return Status.OPTIMAL
-        limits = _PLUNGE, master.effort.reach, master.effort.precision
-        style = Style(fixes, context.uses("probing"), *limits, self._separate)
-        tree = Tree(master, self._branching, self._solutions, style)
+    def take_turn(self, other_bound: float) -> Status | None:
+        return self._tree and self._search(self._context.work - self._seen_work, other_bound)
+
+    def _search(self, work: float, other_bound: float) -> Status | None:
+        """For this much work, and beyond it while there is a solution and its bound is the best."""
+        master, progress, last = self._master, self._progress, self._master.work + work
+        limit = self._context.settings.node_limit or math.inf
         try:
-            self._search(tree, heuristics)
+            while self._tree and not progress.is_settled() and 1 + self.branched < limit:
+                self._step(self._tree)
+                if master.work > self._reported[1] + _REPORT_WORK:
+                    self._report()
+                    is_behind = progress.x is None or progress.bound <= other_bound
+                    if is_behind and master.work > last:
+                        return None
         finally:
-            self._report(tree.bound, tree.nodes)
-        if progress.is_settled(ROUNDING * tree.is_done):
+            self._report()
+        if progress.is_settled(0.0 if self._tree else ROUNDING):
             return Status.OPTIMAL
-        return None if tree.is_done else Status.NODE_LIMIT
+        return Status.NODE_LIMIT if self._tree else None
 
-    def _search(self, tree: Tree, heuristics: Heuristics | None) -> None:
-        master, limit = self._master, self._context.settings.node_limit or math.inf
-        while not tree.is_done and tree.nodes < limit:
-            if (work := master.work) > self._reported[1] + _REPORT_WORK:
-                self._report(tree.bound, tree.nodes)
-                if self._progress.is_settled():
-                    return
-            if heuristics is not None and self._is_heuristic_due(work):
+    def _step(self, tree: Tree) -> None:
+        master, progress, heuristics = self._master, self._progress, self._heuristics
+        if not tree.is_done:
+            if heuristics is not None and progress.x is not None and heuristics.is_due():
                 tree.leave()
-                self._improve(heuristics, master.activity.copy())
+                master.now["cutoff"] = progress.cutoff()
+                heuristics.improve(master.activity.copy())
+                master.now["cutoff"] = min(progress.cutoff(), self._guess)
             tree.visit()
+            return
+        self._report()
+        self._tree, self._earlier_nodes = None, self.branched
+        if self._guess < progress.cutoff():
+            self._plant(_GUESS_GROWTH * (self._guess - self._root.bound))
+
+    def _plant(self, room: float) -> None:
+        """Begin a tree with its cutoff so far above the root's bound."""
+        context, master, cutoff = self._context, self._master, self._progress.cutoff()
+        guesses = room < _WORTH_A_GUESS * (cutoff - self._root.bound) < math.inf
+        self._guess = self._root.bound + room if guesses and context.uses("fixing") else math.inf
+        master.load(self._root)
+        master.now["cutoff"] = min(cutoff, self._guess)
+        limits = _PLUNGE, master.effort.reach, master.effort.precision
+        separate = self._cutting.separate_if_due if self._cutting else lambda: False
+        style = Style(context.uses("fixing"), context.uses("probing"), *limits, separate)
+        self._tree = Tree(master, self._branching, self._solutions, style)
 
     def _solve_root(self) -> bool:
         """Returns whether there is anything to branch on."""
@@ -81,58 +118,37 @@ class Search:
         if outcome not in (SOLVED, PRUNED) or not math.isfinite(now["bound"]):
             return False
         context.raise_root_bound(float(now["bound"]))
-        prices = master.arrays.centre[: now["first_convexity"]] * master.model.scales
-        context.centre = Certificate(prices, np.full(len(context.form.blocks), -np.inf), -math.inf)
+        unknown = np.full(len(context.form.blocks), -np.inf)
+        context.centre = Certificate(master.prices(), unknown, -math.inf)
         context.root_hope, stalls = -math.inf, 0
-        self._report(now["bound"], 1)
         for _ in range(_CUT_ROUNDS):
-            if (
-                outcome != SOLVED
-                or stalls == _CUT_STALLS
-                or not (self._cutting and self._cutting.separate())
-            ):
+            self._progress.raise_bound(float(now["bound"]), context.method)
+            self._report()
+            if outcome != SOLVED or stalls == _CUT_STALLS:
+                break
+            if not (self._cutting and self._cutting.separate()):
                 break
             before = float(now["value"])
             outcome = master.solve(_ROOT_PRECISION, _ROOT_ROUNDS)
             stalls += now["value"] < before + _CUT_GAIN * abs(before)
-            self._report(now["bound"], 1)
         return outcome == SOLVED
 
-    def _find_first(self, heuristics: Heuristics) -> None:
-        master, failures = self._master, 0
+    def _find_first(self) -> None:
+        """A dive, and then neighbourhoods while they gain."""
+        master, fixes = self._master, self._context.uses("fixing")
+        self._heuristics = heuristics = Heuristics(master, self._branching, self._solutions, fixes)
         relaxed = master.activity.copy()
         heuristics.dive()
-        while failures < _FIRST_FAILURES and not self._progress.is_settled():
-            failures = 0 if self._improve(heuristics, relaxed) else failures + 1
+        while not self._progress.is_settled() and heuristics.improve(relaxed):
+            self._report()
 
-    def _improve(self, heuristics: Heuristics, relaxed: np.ndarray) -> bool:
-        master, before, best = self._master, self._master.work, self._progress.objective
-        heuristics.improve(relaxed)
-        self._heuristic_work += master.work - before
-        if self._progress.objective < best:
-            self._last_gain = self._heuristic_work
-        return self._progress.objective < best
-
-    def _is_heuristic_due(self, work: float) -> bool:
-        """Their share of the work falls while they find nothing."""
-        if self._progress.x is None:
-            return False
-        share = _MOST_SHARE * (self._last_gain / (self._heuristic_work + 1e-9)) ** 2
-        return self._heuristic_work < max(share, _LEAST_SHARE) * work
-
-    def _separate(self) -> bool:
-        cutting, work = self._cutting, self._master.work
-        if cutting is None or work < self._next_cut:
-            return False
-        before, found = cutting.work, cutting.separate()
-        self._next_cut = work + (cutting.work - before) / _CUT_SHARE * (1 if found else 3)
-        return found
-
-    def _report(self, bound: float, nodes: int) -> None:
+    def _report(self) -> None:
         context, progress, master = self._context, self._progress, self._master
         context.generation.rounds += master.rounds - self._reported[0]
         context.other_work += master.work - self._reported[1]
-        self._reported, progress.nodes = (master.rounds, master.work), nodes
-        progress.raise_bound(float(bound), context.method)
-        master.now["cutoff"] = progress.cutoff()
+        self._reported, self._seen_work = (master.rounds, master.work), context.work
+        progress.nodes = max(1 + self.branched, progress.nodes)
+        if self._tree is not None:
+            progress.raise_bound(self._tree.bound, context.method)
+        master.now["cutoff"] = min(progress.cutoff(), self._guess)
         context.record()

@@ -23,7 +23,7 @@ class Solutions:
         if x is not None and x is not self._known[0]:
             full = x[form.source]
             blocks = [full[group.cols].sum(axis=0) for group in form.groups]
-            totals = np.concatenate([np.zeros(model.first_block), *blocks])
+            totals = np.concatenate([full[form.master_only], *blocks])[model.compact]
             self._known = x, np.round(model.counts.matrix @ totals)
         return None if x is None else self._known[1]
 
@@ -33,17 +33,20 @@ class Solutions:
         x = np.empty(form.problem.n_cols)
         x[form.original] = totals
         names, weights = master.weights()
-        groups = master.arrays.owner[names] - master.model.first_block
+        groups = master.model.blocks[master.arrays.owner[names] - master.model.first_block]
         is_complete = True
         for g in np.flatnonzero(form.root.layout.count > 1).tolist():
             columns, span = form.groups[g].cols, form.root.layout.span(g)
+            if g not in groups:  # it is dissolved, and has no integers
+                x[columns] = totals[span] / len(columns)
+                continue
             points = master.arrays.points[names[groups == g], : columns.shape[1]]
             plans = _whole_plans(points, weights[groups == g], form.integer[span])
             is_complete &= plans is not None
             x[columns] = self._peeled(g, totals[span]) if plans is None else plans
         if not (is_complete and context.offer(x)):
             context.polish(x)
-        master.now["cutoff"] = context.progress.cutoff()
+        master.now["cutoff"] = min(context.progress.cutoff(), master.now["cutoff"])
 
     def _peeled(self, group: int, totals: Floats) -> Floats:
         """A plan per member, if possible such that their binaries add up to the totals.

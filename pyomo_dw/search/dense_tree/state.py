@@ -43,7 +43,7 @@ SCALARS = np.dtype(
         ("penalty", float),  # per unit by which a scaled row is violated
         ("most_penalty", float),
         ("value", float),  # of the LP
-        ("bound", float),  # proved by the centre
+        ("bound", float),  # proved by the centre, here or in an ancestor
         ("cutoff", float),
         ("precision", float),  # the share of the room below the cutoff that may stay unproved
         ("smoothing", float),  # the centre's weight in the prices, as asked for
@@ -65,6 +65,7 @@ class Dense(Bundle):
     reduced: Floats
     table: Floats  # as in `Programs.run`
     optima: Floats
+    is_short: Bools  # it has lost a column of the basis to the counts' bounds, or has none
     totals: Floats
 
     # Per row of the table

@@ -80,7 +80,7 @@ class Tree:
         if not self._is_loaded:
             master.load(child.basis)
         self.nodes += 1
-        self._branching.narrow(count, at, child.up)
+        master.narrow(count, at, child.up)
         outcome = master.solve(self._style.precision, _MOST_ROUNDS)
         self._branching.learn(count, at, child.up, gained(master, outcome, child.value))
         self._finish(outcome, child.bound)
