@@ -7,10 +7,15 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class Stopped(Exception):
     """Unwinds a phase once its clock has run out or was stopped."""
+
+
+# The clock of the search in this thread, for a kernel's first call, which is not handed one.
+CURRENT: ContextVar[Clock | None] = ContextVar("clock", default=None)
 
 
 class Clock:
@@ -53,6 +58,14 @@ class Clock:
             self.flag[0] = 1
             for interrupt in self._interrupts:
                 interrupt()
+
+    @contextmanager
+    def as_current(self) -> Iterator[None]:
+        token = CURRENT.set(self)
+        try:
+            yield
+        finally:
+            CURRENT.reset(token)
 
     @contextmanager
     def interrupting(self, interrupt: Callable[[], object]) -> Iterator[None]:
