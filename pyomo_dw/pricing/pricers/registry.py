@@ -13,6 +13,7 @@ from pyomo_dw.pricing.pricers.diagrams.pricer import Diagrams
 from pyomo_dw.pricing.pricers.flows.acyclic import AcyclicPaths
 from pyomo_dw.pricing.pricers.flows.paths import Paths
 from pyomo_dw.pricing.pricers.general.block_tree import tree_pricer
+from pyomo_dw.pricing.pricers.general.location.pricer import location_pricer
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
 from pyomo_dw.pricing.pricers.general.relaxations import Relaxations
 from pyomo_dw.pricing.pricers.general.small_blocks import SmallBlocks
@@ -50,4 +51,6 @@ def builtin_pricer(block: Block) -> Pricer:
     if special is not None:
         return special
     tree, cols = tree_pricer(problem, general), first_stage(block)
-    return tree if cols is None else RecoursePricer(block, cols, tree)
+    if cols is not None:
+        return RecoursePricer(block, cols, tree)
+    return location_pricer(problem, tree) or tree
