@@ -228,8 +228,12 @@ class _Run:
         return status
 
     def _decompose(self, method: str, clock: Clock) -> Status:
+        clock.note = self._progress.note
+        with clock.as_current():
+            return self._split_and_search(method, clock)
+
+    def _split_and_search(self, method: str, clock: Clock) -> Status:
         progress, memory = self._progress, self._memory
-        clock.note = progress.note
         with self._timed("detection"):
             split = self._split(clock)
             if split is not None:

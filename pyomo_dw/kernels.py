@@ -9,7 +9,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -19,7 +19,7 @@ from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.runtime import rtsys
 
-from pyomo_dw.clock import Clock
+from pyomo_dw.clock import CURRENT, Clock
 
 _LOADING = 0.5  # seconds; a shorter wait is not worth a note
 _TICK = 0.02
@@ -34,6 +34,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     compiled: Any = numba.njit(**options)(function)
     with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written
         compiled._cache = _Cache(function)
+    compiled._compile_for_args = partial(_on_new_types, compiled)
     return compiled
 
 
@@ -56,6 +57,13 @@ def stop_flag(clock: Clock) -> np.ndarray:
     return np.frombuffer(clock.flag, dtype=np.uint8)
 
 
+def _on_new_types(compiled: Any, *arguments: Any, **keywords: Any) -> Any:
+    """numba comes here from any call that has to compile. It too must end with the time limit."""
+    if (clock := CURRENT.get()) is not None and not keywords:
+        _prepare(clock, compiled, tuple(map(compiled.typeof_pyval, arguments)))
+    return type(compiled)._compile_for_args(compiled, *arguments, **keywords)
+
+
 def _prepare(clock: Clock, compiled: Any, signature: tuple[Any, ...]) -> None:
     """Compile in a thread that may outlive the solve, so that the next one finds the cache."""
 
@@ -63,18 +71,17 @@ def _prepare(clock: Clock, compiled: Any, signature: tuple[Any, ...]) -> None:
         with suppress(Exception):  # the call itself will raise it again
             compiled.compile(signature)
 
-    builder, began = (
-        threading.Thread(target=build, name="dw-compile", daemon=False),
-        clock.elapsed(),
-    )
+    builder = threading.Thread(target=build, name="dw-compile", daemon=False)
+    began = clock.elapsed()
     builder.start()
     while builder.is_alive():
         builder.join(_TICK)
-        is_slow = compiled.stats.cache_misses and clock.elapsed() > began + _LOADING
-        if is_slow and not _told.is_set():
+        is_missing, is_slow = compiled.stats.cache_misses, clock.elapsed() > began + _LOADING
+        if is_missing and is_slow and not _told.is_set():
             _told.set()
             clock.note(COMPILING)
-        clock.check()
+        if is_missing or is_slow:
+            clock.check()
 
 
 # numba's own cache, without the work that running a kernel does not need.

@@ -40,6 +40,22 @@ def test_a_kernel_compiles_once_even_where_the_package_cannot_be_written(tmp_pat
     assert second == "42\n"
 
 
+def test_the_time_limit_ends_the_wait_for_any_kernel_and_its_compilation_is_kept(tmp_path):
+    (tmp_path / "own.py").write_text(KERNEL)
+    code = """
+from pyomo_dw.clock import Clock, Stopped
+from pyomo_dw import kernels
+from own import double
+kernels._LOADING = 60.0
+try:
+    with Clock(0.0).as_current():
+        print(double(21))
+except Stopped:
+    print("stopped")
+"""
+    assert [python(code, tmp_path) for _ in "12"] == ["stopped\n", "42\n"]
+
+
 def test_a_solve_in_a_thread_that_outlives_the_main_one(tmp_path):
     code = """
 import threading, pyomo.environ as pyo, pyomo_dw
