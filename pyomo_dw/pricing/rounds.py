@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -33,6 +33,7 @@ _FIRST_ROUND_WORK, _LEAST_EFFORT = 3.0, 0.05  # for all blocks together, and for
 _EFFORT_GROWTH = 1.5  # per capped round
 _FIXING_ROUNDS = 3.0  # what conditional optima cost, in pricing rounds
 
+T = TypeVar("T")
 Known = Callable[[int], Sequence[Floats]]  # a part's cheapest known points
 
 
@@ -233,19 +234,24 @@ class Pricing(Choice):
         work = self._exact_work[list(requests)]
         parallel = len(requests) > 1 and not 0 < work.mean() < _WORTH_A_THREAD
         self.is_parallel = parallel if exact else self.is_parallel
-        if self._threads is None or not parallel:
-            return [answer for group in requests for answer in self._serve(group, requests[group])]
         # Longest first, so that no thread is left alone with a long call at the end.
-        queue = deque(sorted(requests, key=lambda group: -self._exact_work[group]))
-        answers: dict[int, list[tuple[int, Priced]]] = {}
+        order = sorted(requests, key=lambda g: -self._exact_work[g]) if parallel else [*requests]
+        served = self.in_threads(lambda g: self._serve(g, requests[g]), order, parallel)
+        return [answer for group in requests for answer in served[group]]
+
+    def in_threads(self, job: Callable[[int], T], jobs: Sequence[int], pays: bool) -> dict[int, T]:
+        """The result of each job. If that `pays`, they run in the threads that pricing may use."""
+        if self._threads is None or not pays:
+            return {k: job(k) for k in jobs}
+        queue, results = deque(jobs), dict[int, T]()
 
         def work_off(rank: int) -> None:
             try:
                 while queue:
                     if rank >= self.active_threads:
                         time.sleep(0.005)
-                    elif (group := _take(queue)) is not None:
-                        answers[group] = self._serve(group, requests[group])
+                    elif (k := _take(queue)) is not None:
+                        results[k] = job(k)
             finally:
                 queue.clear()  # after an error, the others stop too
 
@@ -254,7 +260,7 @@ class Pricing(Choice):
         work_off(0)
         for helper in helpers:
             helper.result()
-        return [answer for group in requests for answer in answers[group]]
+        return {k: results[k] for k in jobs}
 
     def _serve(self, group: int, requests: list[tuple[int, Request]]) -> list[tuple[int, Priced]]:
         began, answers = time.perf_counter(), []
