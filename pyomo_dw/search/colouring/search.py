@@ -24,7 +24,7 @@ _LARGE_CLASS = 10.0  # vertices, from which this search gets as much work as the
 
 
 def colouring(context: Context) -> Colouring | None:
-    wanted = context.uses("colouring") and context.uses("special_pricers")
+    wanted = all(map(context.uses, ("colouring", "special_pricers", "heuristics")))
     if not wanted or context.pricing.is_custom or context.progress.is_settled():
         return None
     graph = recognise(context.form)
