@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -82,6 +83,10 @@ class Reduced:
 
     def compact(self) -> Problem:
         """The kept rows and columns alone."""
+        return self._compact
+
+    @cached_property
+    def _compact(self) -> Problem:
         if self.kept_rows.all() and self.kept_cols.all():
             return self.problem
         kept = np.flatnonzero(self.kept_rows), np.flatnonzero(self.kept_cols)
