@@ -34,8 +34,8 @@ BATCHES: tuple[Callable[[list[Block], Layout, Clock, Ints], Batch], ...] = (
     LotSizing,
     AcyclicPaths,
     Paths,
-    Diagrams,
     Commitment,
+    Diagrams,
     SmallBlocks,
     Relaxations,
 )
