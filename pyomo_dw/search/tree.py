@@ -229,7 +229,7 @@ class Tree:
 
 
 def _is_small(context: Context) -> bool:
-    return context.pricing.has_only_batches and context.progress.problem.matrix.nnz <= _SMALL
+    return context.progress.problem.matrix.nnz <= _SMALL and context.pricing.has_only_batches
 
 
 def branch_and_price(context: Context) -> Status:
