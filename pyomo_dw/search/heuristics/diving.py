@@ -42,15 +42,17 @@ def dive(context: Context, relaxation: Relaxation, discrepancies: int, work: flo
     state: _State | None = _State(
         relaxation, relaxation.optimum.primal, context.master.snapshot(), frozenset()
     )
-    alternatives: list[_State] = []
+    alternatives, back = list[_State](), 1
     while state is not None and floor < context.progress.cutoff():
         if context.progress.x is not None and context.work > abandon:
             return
         state = _descend(context, state, alternatives, discrepancies)
         alternatives = [s for s in alternatives if s.relaxation.bound < context.progress.cutoff()]
         if state is None and alternatives and context.work < deadline:
-            # A failure is undone where it happened; with a solution in hand, early choices matter.
-            state = alternatives.pop(-1 if context.progress.x is None else 0)
+            # Late choices are cheap to undo, but the fault may lie earlier: go ever further back.
+            place = max(len(alternatives) - back, 0)
+            state, alternatives = alternatives[place], alternatives[:place]
+            back = 2 * back if place else 1
             context.master.load(state.primal.region, state.start)
 
 
@@ -97,7 +99,7 @@ def _choose(context: Context, primal: MasterSolution, tabu: frozenset[int]) -> t
         return first[whole], np.floor(weights[whole] + 1e-3).astype(int)
     order = np.flatnonzero(allowed)[np.argsort(-weights[allowed], kind="stable")]
     # With many blocks to go, take several that are nearly decided at once.
-    several = order[: len(np.unique(primal.parts[first[weights < _WHOLE]])) // 8]
+    several = order[: layout.count[np.unique(primal.parts[first[weights < _WHOLE]])].sum() // 8]
     several = several[weights[several] > 0.7]
     picked = several[::-1] if len(several) else order[:1]
     return first[picked], np.ones(len(picked), dtype=int)
