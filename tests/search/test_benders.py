@@ -109,10 +109,26 @@ def test_it_proves_the_optimum_without_a_column(kind, seed, monkeypatch):
     assert optimum == math.inf or (result.columns == 0 and result.rounds > 0)
 
 
-def test_more_scenarios_than_clusters():
+def test_more_scenarios_than_clusters_and_the_same_run_on_two_threads(monkeypatch):
+    monkeypatch.setattr(recourse, "_WORTH_THREADS", 0.0)
     problem, split = model("location", 0, count=25)
     result = run(problem, split)
     assert_solved(result, oracle(problem))
+    assert result.columns == 0
+    second = run(problem, split, threads=2)
+    assert (second.rounds, second.nodes, second.bound) == (
+        result.rounds,
+        result.nodes,
+        result.bound,
+    )
+
+
+def test_a_first_stage_of_integers_that_only_a_row_bounds():
+    problem, split = model("counts", 0)
+    result = run(
+        endless := replace(problem, upper=np.where(problem.integer, INF, problem.upper)), split
+    )
+    assert_solved(result, oracle(endless))
     assert result.columns == 0
 
 
@@ -120,7 +136,9 @@ def test_more_scenarios_than_clusters():
 def test_planes_touch_the_lp_and_stay_below_it_at_every_whole_point(kind):
     stages = two_stages(*model(kind, 0))
     context, n = SimpleNamespace(clock=Clock(), other_work=0.0), stages.first.n_cols
-    context.run = lambda solver: solver.run(context.clock)
+    context.pricing = SimpleNamespace(
+        in_threads=lambda job, jobs, pays: {k: job(k) for k in jobs}, is_parallel=False
+    )
     lifted = recourse.Recourse(context, stages.scenarios, stages.first)
     continuous = replace(stages.first, integer=np.zeros(n, dtype=bool))
     plain = recourse.Recourse(context, stages.scenarios, continuous)

@@ -21,12 +21,13 @@ from pyomo_dw.search.benders.stages import Scenario
 from pyomo_dw.search.box_tree import Abandoned
 from pyomo_dw.search.context import Context
 
-_DENSE_ROWS = 250  # up to here the compiled simplex, whose inverse is dense, beats HiGHS
+_DENSE_ROWS = 500  # up to here the compiled simplex, whose inverse is dense, beats HiGHS
 _DENSE_BYTES = 5e8  # for the inverses of all scenarios
 _CORE_BUDGET = 0.01  # work, from which a smaller MIP is worth setting up
 _KEPT_CORES = 100
 _MOST_BUDGET = 0.1  # work without a point, beyond which HiGHS takes over from the compiled tree
-_CHUNK = 50  # scenarios between two looks at the clock
+_CHUNKS, _CHUNK = 6, (4, 50)  # jobs in a round, and the fewest and most scenarios in each
+_WORTH_THREADS = 5e-3  # work of a round
 _PYTHON = 5e-5  # seconds around a call
 
 
@@ -61,7 +62,8 @@ class Recourse:
             context.clock.check()
             if problem.n_rows <= min(_DENSE_ROWS, math.sqrt(_DENSE_BYTES / 8 / len(problems))):
                 self._mips[k] = BlockMip(problem)
-        self._moves = np.zeros((max(p.n_cols for p in problems) + 1, 2))
+        self._widest, self._round_work = max(p.n_cols for p in problems), 0.0
+        self._chunk = int(np.clip(len(problems) // _CHUNKS, *_CHUNK))
         self._lp, self._pricer = cache(self._new_lp), cache(lambda k: HighsPricer(problems[k]))
         self._elastic = cache(lambda k: Recourse(context, [_elastic(scenarios[k])], first))
         self._cores: dict[tuple[int, bytes], Core] = {}
@@ -76,12 +78,27 @@ class Recourse:
         self._upper[self._gated] = self._size[self._gated] * self._upper[self._opener]
         values, points = np.full(count, np.nan), np.zeros(len(self._cost))
         slopes, lifts, compiled = np.zeros(len(at)), np.zeros((len(at), 2)), list(self._mips)
-        for first in range(0, len(compiled), _CHUNK):
-            self._relax_compiled(compiled[first : first + _CHUNK], values, points, slopes, lifts)
-        for k in np.flatnonzero(np.isnan(values)).tolist():
+
+        def by_kernels(first: int) -> float:
+            chosen = compiled[first : first + self._chunk]
+            return self._relax_compiled(chosen, values, points, slopes, lifts)
+
+        def by_highs(k: int) -> float:
             copies = slice(self._first_copy[k], self._first_copy[k + 1])
             values[k], slopes[copies], points[self._span(k)] = self._relax_by_highs(k)
             lifts[copies] = 0.0
+            return self._lp(k).work
+
+        pricing, pays = self._context.pricing, self._round_work > _WORTH_THREADS
+        works = [
+            *pricing.in_threads(by_kernels, range(0, len(compiled), self._chunk), pays).values()
+        ]
+        works += pricing.in_threads(
+            by_highs, np.flatnonzero(np.isnan(values)).tolist(), pays
+        ).values()
+        self._round_work = sum(works)
+        self._context.other_work += self._round_work
+        pricing.is_parallel |= pays and count > 1
         if lower is upper:
             values += np.bincount(self._owner, lifts[:, 0] * (1.0 - at) + lifts[:, 1] * at, count)
         dense = np.zeros((count, len(lower)))
@@ -138,7 +155,8 @@ class Recourse:
 
     def _relax_compiled(
         self, chosen: list[int], values: Floats, points: Floats, slopes: Floats, lifts: Floats
-    ) -> None:
+    ) -> float:
+        """Fill in the entries of these scenarios. Returns the work."""
         from pyomo_dw.kernels import call
         from pyomo_dw.search.benders.slope_kernels import read_slopes
 
@@ -147,12 +165,20 @@ class Recourse:
         starts, data = self.starts[chosen], (self._cost, self._lower, self._upper)
         bounds, is_done, work, x = solve_all(mips, starts[:, None], *data, 0.0, clock, relaxed=True)
         values[chosen] = np.where(is_done, bounds, np.nan)
-        points += x
+        span = slice(starts[0], self.starts[chosen[-1] + 1])
+        points[span] = x[span]
         copies = self._first_copy[chosen], np.diff(self._first_copy)[chosen]
         jobs = np.column_stack([[mip.search.address for mip in mips], starts, *copies])
-        lifting = self._own_row, self._gate, self._size, slopes, lifts, self._moves
+        lifting = (
+            self._own_row,
+            self._gate,
+            self._size,
+            slopes,
+            lifts,
+            np.empty((self._widest + 1, 2)),
+        )
         call(clock, read_slopes, mips[0].search, jobs[np.isfinite(values[chosen])], *lifting)
-        self._context.other_work += _PYTHON + work.sum()
+        return _PYTHON + float(work.sum())
 
     def _relax_by_highs(self, k: int) -> tuple[float, Floats | float, Floats | float]:
         context, lp, n = self._context, self._lp(k), len(self._scenarios[k].linked)
@@ -160,7 +186,8 @@ class Recourse:
         gated = np.flatnonzero(gate >= 0)
         moved = np.append(np.arange(n), gated)
         lp.set_bounds(moved, self._lower[span][moved], self._upper[span][moved])
-        outcome = context.run(lp)
+        context.clock.check()
+        outcome = lp.run(context.clock)
         if outcome is Outcome.INFEASIBLE and not lp.is_certified():
             outcome = lp.rerun(context.clock)
         if outcome is Outcome.INFEASIBLE:

@@ -17,6 +17,8 @@ from pyomo_dw.search.context import Context
 
 _WHOLE = 1e-6
 _ROOT_ROUNDS, _IDLE_ROUNDS = 300, 3
+_LONG_ROOT = 1.5  # work after which it first pauses for a solution
+_THRESHOLDS = 0.4, 0.15  # the fractions from which it then rounds up
 _TAILING = 1e-4  # a round that raises the root's bound by a smaller share is idle
 _MOST_ROUNDS = 2_000  # in one box; more mean that tolerances keep undoing the cuts
 # Passes over the scenarios' MIPs, per linking variable, that a root with priced copies would cost.
@@ -55,6 +57,7 @@ class Benders(BoxTree):
         self._cuts = cuts = Cuts(context, self._stages)
         root = Box(first.lower.copy(), first.upper.copy())
         inner, idle = np.where(first.integer, first.upper, cuts.ample), 0
+        pause_at = context.work + _LONG_ROOT
         for _ in range(_ROOT_ROUNDS):
             before = root.bound
             if (estimate := self._estimate(root)) is None:
@@ -63,6 +66,9 @@ class Benders(BoxTree):
             self._publish_prices()
             self.report()
             idle += root.bound - before <= _TAILING * abs(root.bound)
+            if context.work > pause_at and context.uses("heuristics"):
+                self._round_at_once(estimate.x)
+                pause_at = 2.0 * context.work
             inner = (inner + estimate.x) / 2.0
             if idle >= 2 * _IDLE_ROUNDS or root.bound >= self.progress.cutoff():
                 break
@@ -129,6 +135,12 @@ class Benders(BoxTree):
             is_dear = np.abs(estimate.reduced) > room + 1e-6 * (1.0 + abs(estimate.value))
             fixed = self._integer & is_dear & (estimate.x == np.round(estimate.x))
             box.lower[fixed] = box.upper[fixed] = estimate.x[fixed]
+
+    def _round_at_once(self, x: Floats) -> None:
+        """While the cuts are few, a dive would only exploit what they leave out."""
+        for threshold in _THRESHOLDS:
+            self._cuts.check(np.where(self._integer, np.ceil(x - threshold) + 0.0, x), None)
+        self._round(x)
 
     def _round(self, x: Floats) -> None:
         """A first solution, by a dive that rounds up: that tends to keep scenarios feasible."""

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.presolve.entries import Entries
+from pyomo_dw.presolve.implied_bounds import implied_bounds
 from pyomo_dw.presolve.scaling import whole_bounds
 from pyomo_dw.pricing.pricers.packing.recognition import common_step
 from pyomo_dw.search.benders.gates import first_stage_gates
@@ -20,7 +21,7 @@ from pyomo_dw.structure.split import MASTER, SHARED, Split, column_blocks
 _MOST_FIRST = 1_000  # first-stage variables; cuts are dense in them
 _SECOND_PER_FIRST = 2  # with fewer second-stage variables, little is projected out
 _MOST_TENDER_ROWS = 100  # of the first stage or a scenario, whose MIPs are solved in every box
-_LONE_ROWS = 5
+_LONE_ROWS = 5  # of a piece that is taken for a part of the first stage
 _DRAWN_IN = 2  # per linking variable: the blocks' own variables that linking rows may hold
 
 
@@ -62,6 +63,7 @@ def two_stages(problem: Problem, split: Split) -> Stages | None:
     is_first = _first_stage(problem, row_block, np.unique(merged))
     if is_first is None:
         return None
+    problem = _with_bounded_integers(problem)
     is_kept, pattern = merged == np.arange(problem.n_cols), abs(problem.matrix)
     is_binary = problem.integer & (problem.lower >= 0) & (problem.upper <= 1)
     if problem.integer[~is_first].any() and not is_binary[is_first].all():
@@ -86,12 +88,21 @@ def two_stages(problem: Problem, split: Split) -> Stages | None:
     first = replace(problem.restrict(rows, np.flatnonzero(is_first)), offset=problem.offset)
     place = np.where(is_first, np.cumsum(is_first) - 1, -1)
     scenarios = _scenarios(problem, row_block, place, gates)
-    if len(scenarios) < 2 or (
-        has_tenders and max(s.problem.n_rows for s in scenarios) > _MOST_TENDER_ROWS
-    ):
+    is_too_large = has_tenders and any(s.problem.n_rows > _MOST_TENDER_ROWS for s in scenarios)
+    if len(scenarios) < 2 or is_too_large:
         return None
     kind = has_integer_recourse, has_tenders
     return Stages(first, rows, place[merged], scenarios, place[is_linked], *kind)
+
+
+def _with_bounded_integers(problem: Problem) -> Problem:
+    """With bounds that some optimum keeps, as far as the rows give any."""
+    is_endless = problem.integer & np.isinf(problem.upper - problem.lower)
+    if not is_endless.any():
+        return problem
+    given = problem.lower, problem.upper
+    lower, upper = np.where(is_endless, implied_bounds(problem, np.inf, 0.0), given)
+    return replace(problem, lower=lower, upper=upper)
 
 
 def _distinct(problem: Problem, rows: Ints) -> Ints:

@@ -15,7 +15,7 @@ from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import NegativeCycleError, shortest_path
 
 from pyomo_dw.clock import Clock, Stopped
-from pyomo_dw.model.problem import Floats, Ints, Problem
+from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
 from pyomo_dw.pricing.pricers.general.location.network import SupplyNetwork, supply_network
 from pyomo_dw.pricing.pricers.general.mip.solver import MOST_ROWS, BlockMip
 from pyomo_dw.pricing.protocol import Priced, Pricer, Request
@@ -33,10 +33,12 @@ _COLUMNS = 2
 
 def location_pricer(block: Problem, fallback: Pricer) -> LocationPricer | None:
     network = supply_network(block)
-    if network is None or block.n_rows > MOST_ROWS / 2:
+    if network is None or not len(network.inlets) or block.n_rows > MOST_ROWS / 2:
         return None
-    is_small = len(network.inlets) * (network.demand > 0).sum() <= _MOST_PAIRS
-    return LocationPricer(block, network, fallback) if is_small else None
+    if len(network.inlets) * (network.demand > 0).sum() > _MOST_PAIRS:
+        return None
+    pricer = LocationPricer(block, network, fallback)
+    return pricer if pricer.reaches_every_node() else None
 
 
 class LocationPricer:
@@ -49,6 +51,10 @@ class LocationPricer:
         self._origin = np.append(network.fed, np.flatnonzero(network.demand < 0))  # per source
         self._rest = np.setdiff1d(np.arange(block.n_cols), np.append(network.inlets, network.cols))
         self._nodes = math.inf  # of the last search
+
+    def reaches_every_node(self) -> bool:
+        """Elsewhere a cycle might pay without being noticed."""
+        return bool(self._reach[:, :-1].any(axis=0).all())
 
     def price(self, request: Request, clock: Clock) -> Priced:
         if request.together or request.apart or request.relaxed:
@@ -133,10 +139,13 @@ class LocationPricer:
         return x[:-1]
 
     @cached_property
+    def _reach(self) -> Bools:
+        return np.isfinite(self._paths(np.ones(self._block.n_cols))[0])
+
+    @cached_property
     def _pairs(self) -> tuple[Ints, Ints]:
         """Each source with each sink that it reaches."""
-        distance = self._paths(np.ones(self._block.n_cols))[0]
-        source, sink = np.nonzero(np.isfinite(distance) & np.append(self._network.demand > 0, True))
+        source, sink = np.nonzero(self._reach & np.append(self._network.demand > 0, True))
         return source, sink
 
     @cached_property
