@@ -125,6 +125,8 @@ def progress(runs: Sequence[dict[str, Any]], labels: dict[str, str], path: Path)
 
 
 def _draw_progress(axes: Any, runs: list[dict[str, Any]], strategies: list[str]) -> None:
+    from matplotlib.ticker import LogFormatter
+
     for run in runs:
         colour = _COLOURS[strategies.index(run["strategy"])]
         steps = [*run["history"], [run["seconds"], run["oil"], run["bound"]]]
@@ -133,11 +135,14 @@ def _draw_progress(axes: Any, runs: list[dict[str, Any]], strategies: list[str])
             if known:
                 times, values = zip(*known, strict=True)
                 axes.step(times, values, style, where="post", color=colour, markevery=[-1], ms=4)
-    # Early bounds and incumbents are far out: show the last few percent, and every final value.
+    # Early bounds and incumbents are far out: show the last few percent, and the final values
+    # down to three quarters of the best.
     finals = [run[key] for run in runs for key in ("oil", "bound") if run[key]]
     if finals:
         best = max((run["oil"] for run in runs if run["oil"]), default=min(finals))
         low = max(0.99 * min(finals), 0.75 * best)
         axes.set_ylim(min(0.96 * best, low), max(1.03 * best, 1.01 * max(finals)))
-    axes.set_xlim(left=0)
+    axes.set_xscale("log")  # the strategies lie orders of magnitude apart
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(LogFormatter())  # the default needs parsed math
     axes.grid(alpha=0.3)

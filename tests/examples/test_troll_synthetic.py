@@ -65,6 +65,8 @@ def test_a_field_saved_by_an_earlier_release_keeps_its_plan():
     plan = Planner(field, {"rel_gap": 1e-7}).solve()
     assert plan.total("oil") == pytest.approx(2863.3, abs=0.05)
     assert all(well.line for well in plan.wells.values())
+    pressures = [plan.wells[f"C1-W{k}"].pressure for k in (1, 2, 3, 4)]
+    assert pressures == pytest.approx([54.2, 37.8, 42.0, 57.2], abs=0.06)  # routings can tie
 
 
 def test_a_cone_grows_up_to_the_open_flow_unless_told_otherwise():
