@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from pyomo_dw.search.box_tree import Box
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.heuristics.completion import Completion
 from pyomo_dw.search.volume.core_lp import CoreLp, Point
-from pyomo_dw.search.volume.relaxation import Relaxation
+from pyomo_dw.search.volume.relaxation import Ascent, Relaxation
 
 WHOLE = 1e-6
 _FIRST_SIZE, _GROWTH, _NODES = 40.0, 1.25, 60
@@ -20,6 +21,9 @@ _FIRST_WAIT = 0.3  # work; a small tree is over by then
 # The tree's work after a sub-MIP, per unit of that one's. It grows while they fail.
 _LEAST_WAIT, _WAIT_GROWTH, _MOST_WAIT = 0.5, 2.0, 5.0
 _DIVE_SHARE = 0.2  # of the fractional set-ups: the fullest, which each step of a dive opens
+_OPEN_SHARE, _SURE = 0.1, 0.9  # the same without an LP; and the averaged set-up that counts as 1
+_FAINT, _UNUSED = 0.3, 0.02  # averaged set-ups: all below the first end that dive; one counts as 0
+_STEP_ITERATIONS = 100
 
 
 def round_up(context: Context, relaxation: Relaxation, lp: CoreLp, point: Point) -> None:
@@ -48,6 +52,27 @@ def dive(context: Context, relaxation: Relaxation, lp: CoreLp, box: Box) -> None
             return
         fullest = fractional[np.argsort(-opened[fractional])]
         box.lower[fullest[: 1 + int(_DIVE_SHARE * len(fullest))]] = 1.0
+
+
+def volume_dive(
+    context: Context, relaxation: Relaxation, lp: CoreLp, box: Box, start: Ascent
+) -> None:
+    """Dive on the volume algorithm's averages, and leave only the last few arcs to the LP.
+
+    With many commodities, all these steps together take less time than one LP.
+    """
+    box, at = Box(box.lower.copy(), box.upper.copy()), deepcopy(start)
+    while (opened := at.opened * (box.lower < box.upper)).max() > _FAINT:
+        count = 1 + int(_OPEN_SHARE * ((opened > _FAINT) & (opened < _SURE)).sum())
+        box.lower[np.argsort(-opened)[: (opened >= _SURE).sum() + count]] = 1.0
+        box.lower, at.step = np.minimum(box.lower, box.upper), start.step
+        relaxation.ascend(box, at, _STEP_ITERATIONS)
+        if at.bound >= context.progress.cutoff():
+            return
+    for upper in (np.where(opened > _UNUSED, 1.0, box.lower), box.upper):
+        dive(context, relaxation, lp, Box(box.lower, upper))
+        if context.progress.x is not None:
+            return
 
 
 def sub_mip(context: Context, relaxation: Relaxation, box: Box, allowed: Bools, nodes: int) -> bool:

@@ -13,12 +13,12 @@ from pyomo_dw.search.context import Context
 from pyomo_dw.search.reduction import RootFixing
 from pyomo_dw.search.volume.core_lp import CoreLp, Point
 from pyomo_dw.search.volume.design import Design
-from pyomo_dw.search.volume.heuristics import WHOLE, Neighbourhoods, dive, round_up
+from pyomo_dw.search.volume.heuristics import WHOLE, Neighbourhoods, dive, round_up, volume_dive
 from pyomo_dw.search.volume.relaxation import Relaxation
 
 _ROOT_CALLS, _ROOT_ITERATIONS = 12, 100
 _ROOT_TAILING = 2e-3  # the rise in a call below which the prices are good enough to pick a core
-_LIKELY = 0.25  # the averaged set-up from which the first dive opens an arc
+_WIDE_GAP = 0.05  # so wide a gap means many fractional set-ups, and a dive on the LP is slow
 _PROBES, _PROBE_ITERATIONS = 4, 40  # candidates per node, and pivots per child
 
 
@@ -44,16 +44,16 @@ class SetupTree(BoxTree):
             if rise <= _ROOT_TAILING * abs(at.bound):
                 break
         self._lp = CoreLp(context, relaxation, root, at.prices)
-        if context.uses("heuristics"):  # with most arcs settled, this is far quicker than the root
-            likely = np.maximum(root.lower, (at.opened > _LIKELY) * root.upper)
-            dive(context, relaxation, self._lp, Box(likely, root.upper))
+        if context.uses("heuristics"):
+            volume_dive(context, relaxation, self._lp, root, at)
         self._lp.expect(at.prices, at.opened < 0.98)
         if (point := self._lp.solve(root)) is None:
             if root.bound == math.inf or self.progress.x is None:
                 raise Abandoned  # the LP master's proof names a cause
             return root
         self._publish(root, point.prices)
-        if context.uses("heuristics"):
+        is_wide = _WIDE_GAP * abs(root.bound) < self.progress.objective - root.bound < math.inf
+        if context.uses("heuristics") and not is_wide:
             dive(context, relaxation, self._lp, root)
         self._neighbourhoods = Neighbourhoods(context, relaxation)
         return root
