@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -50,12 +51,17 @@ class Tree:
         self._open: list[tuple[float, int, int, _Parent, bool]] = []
         self._order = itertools.count()
         self._closed = math.inf  # the least bound of a node that was dropped
-        self._pseudocosts, self._heuristics = Pseudocosts(), Schedule(context)
+        self._pseudocosts = Pseudocosts()
         self._cutting, self._enumeration = Cutting(context), Enumeration(context)
         self._reduced_model = ReducedModel(context.method)
         self._nodes = 1
         root = context.form.root
         self._is_endless = bool(np.isinf(root.upper - root.lower)[context.form.integer].any())
+
+    @cached_property
+    def _heuristics(self) -> Schedule:
+        """Not made before it is needed, since it has the blocks recognised."""
+        return Schedule(self._context)
 
     def search(self) -> Status:
         """Why the search ended; the incumbent and the bound are in the progress."""
