@@ -237,10 +237,10 @@ def _elastic(scenario: Scenario) -> Scenario:
     over = np.flatnonzero(entries.sum(entries.highest(lower, upper)) > problem.row_upper)
     size = entries.max(entries.size)
     count = len(short) + len(over)
-    entries = np.append(size[short], -size[over]), (np.append(short, over), np.arange(count))
+    slacks = np.append(size[short], -size[over]), (np.append(short, over), np.arange(count))
     elastic = Problem(
         np.append(np.zeros(problem.n_cols), np.ones(count)),
-        csr_array(hstack([problem.matrix, csr_array(entries, (problem.n_rows, count))], "csr")),
+        csr_array(hstack([problem.matrix, csr_array(slacks, (problem.n_rows, count))], "csr")),
         problem.row_lower,
         problem.row_upper,
         np.append(problem.lower, np.zeros(count)),

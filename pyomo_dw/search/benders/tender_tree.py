@@ -47,25 +47,26 @@ class TenderTree(BoxTree):
 
     def solve_root(self) -> Box:
         self._load()
-        first, clock = self._stages.first, self.context.clock
-        units = np.eye(first.n_cols)[self._stages.linked]
-        lower, upper = (
-            sign
-            * np.array(
-                [self._first.relax(sign * e, first.lower, first.upper, clock).bound for e in units]
-            )
-            for sign in (1.0, -1.0)
-        )
+        lower, upper = self._least_tenders(1.0), -self._least_tenders(-1.0)
         if not (np.isfinite(lower) & (lower <= upper + _SHORT)).all():
             raise Abandoned
         needs = np.full(len(self._tender), np.inf)
         root = Box(lower, np.maximum(lower, upper), start=_Corner(np.zeros(len(self._mips)), needs))
-        self._ample = np.maximum(self._ample, lower)
+        most = self._most(self._least + self._usage.maximum(0.0).sum(axis=1))
+        self._ample = np.maximum(most, lower)  # stands in for an upper corner at infinity
         root.start = self._solved(np.arange(len(self._mips)), root.upper, root.start)[0]
         root.bound = self._cheapest(root.lower, root.upper)[0] + root.start.costs.sum()
         if root.bound == math.inf:
             raise Abandoned  # the LP master's proof names a cause
         return root
+
+    def _least_tenders(self, sign: float) -> Floats:
+        """Bounds from the first stage's LP on each tender times `sign`."""
+        first, clock = self._stages.first, self.context.clock
+        costs = sign * np.eye(first.n_cols)[self._stages.linked]
+        return np.array(
+            [self._first.relax(c, first.lower, first.upper, clock).bound for c in costs]
+        )
 
     def _load(self) -> None:
         stages, self._mips = self._stages, []
@@ -94,7 +95,6 @@ class TenderTree(BoxTree):
         self._usage = (
             diags_array(-1.0 / drawn.data) @ matrix[drawn.row] @ diags_array(1.0 * (tender < 0))
         )
-        self._ample = self._most(self._least + self._usage.maximum(0.0).sum(axis=1))
 
     def visit(self, box: Box) -> None:
         self.context.other_work += _PYTHON

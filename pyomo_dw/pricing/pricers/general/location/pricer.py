@@ -125,7 +125,8 @@ class LocationPricer:
         entries = lengths[arcs[tail, head]], head.astype(np.int32), starts.astype(np.int32)
         method = "D" if lengths.min(initial=0.0) >= 0 else "BF"
         graph = csr_array(entries, (size, size))
-        return *shortest_path(graph, method, indices=self._origin, return_predecessors=True), arcs
+        found = shortest_path(graph, method, indices=self._origin, return_predecessors=True)
+        return found[0], found[1], arcs
 
     def _point(self, y: Floats, before: Ints, arcs: Ints) -> Floats:
         (sources, sinks), amounts = self._pairs, y[len(self._rest) :]
