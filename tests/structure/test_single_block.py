@@ -90,6 +90,16 @@ def test_a_loose_big_m_is_not_shrunk_until_it_ties_the_routes():
     solved_by_copies(routing(3, "windows", customers=9, fleet=5, spoil=loosen)[0], "route")
 
 
+def test_shut_loops_may_stand_in_the_degree_rows():
+    def add_loops(m, cost, bounds):
+        for v in range(1, 7):
+            m.add([("x", (v, v))], "<", 0)
+            bounds["x", (v, v)] = (0, 0)
+            m.rows[2 * v - 2][0][m.cols["x", (v, v)]] = 1
+
+    solved_by_copies(routing(1, "mtz", degrees="balance", spoil=add_loops)[0], "route")
+
+
 def across_routes(m, cost, bounds):
     m.add({("U", 1): 1, ("U", 2): -1}, "<", -1)
 

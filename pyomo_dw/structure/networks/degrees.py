@@ -52,8 +52,9 @@ def read_degrees(problem: Problem, rows: UnitRows, binary: Bools) -> Degrees | N
     new = vstack([selection(forced, problem.n_cols), sides[named]], format="csr")
     sets = vstack([required, new], format="csr")
     ties = np.r_[np.full(len(once) + len(forced), REQUIRED), visits]
-    caps = dict(zip(_keys(matrix[capped]), capped.tolist(), strict=True))
-    added, their_rows, their_ties = _balanced(sides, sets, ties, caps)
+    is_open = problem.upper > 0  # a shut loop is in a degree row, but cancels in a balance
+    caps = dict(zip(_keys(matrix[capped], is_open), capped.tolist(), strict=True))
+    added, their_rows, their_ties = _balanced(sides, sets, ties, caps, is_open)
     sets, ties = vstack([sets, sides[added]], format="csr"), np.r_[ties, their_ties]
     if len(ties) < 3 or np.bincount(sets.indices).max() != 2:
         return None
@@ -79,9 +80,11 @@ def _named(sides: csr_array, required: csr_array) -> tuple[Ints, Ints]:
     return opposite[is_sum], sides.indices[sides.indptr[lone[is_sum]]]
 
 
-def _balanced(sides: csr_array, sets: csr_array, ties: Ints, caps: dict[_Key, int]) -> Ints:
+def _balanced(
+    sides: csr_array, sets: csr_array, ties: Ints, caps: dict[_Key, int], is_open: Bools
+) -> Ints:
     """More sets: sides of balances with a cap, or opposite a set. Their numbers, rows and ties."""
-    known, keys = dict(zip(_keys(sets), ties.tolist(), strict=True)), _keys(sides)
+    known, keys = dict(zip(_keys(sets, is_open), ties.tolist(), strict=True)), _keys(sides, is_open)
     visits, found = {(col,) for col in ties.tolist()}, []
     for side in [*range(len(keys))] * 2:  # the second time round for those opposite a capped one
         key, opposite = keys[side], keys[side - len(keys) // 2]
@@ -91,6 +94,7 @@ def _balanced(sides: csr_array, sets: csr_array, ties: Ints, caps: dict[_Key, in
     return np.array(found, dtype=int).reshape(-1, 3).T
 
 
-def _keys(sets: csr_array) -> list[_Key]:
-    cols, edges = sets.indices.tolist(), sets.indptr.tolist()
+def _keys(sets: csr_array, is_open: Bools) -> list[_Key]:
+    kept = is_open[sets.indices]
+    cols, edges = sets.indices[kept].tolist(), np.r_[0, np.cumsum(kept)][sets.indptr].tolist()
     return [tuple(cols[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
