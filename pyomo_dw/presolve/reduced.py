@@ -41,8 +41,8 @@ class Reduced:
         old, moved = self.original, problem.moved_rows(self.original)
         if moved is None or not self.open_rows[moved].all() or self.problem is old:
             return None
-        ours, theirs = ((p.cost, p.offset, _senses(p)) for p in (problem, old))
-        if not all(map(np.array_equal, ours, theirs)):
+        has_same_costs = problem.offset == old.offset and np.array_equal(problem.cost, old.cost)
+        if not (has_same_costs and np.array_equal(_senses(problem), _senses(old))):
             return None
         lower = np.where(self.open_rows, problem.row_lower, self.problem.row_lower)
         upper = np.where(self.open_rows, problem.row_upper, self.problem.row_upper)

@@ -14,7 +14,12 @@ from pyomo_dw.model.problem import Bools, Problem
 from pyomo_dw.presolve.columns import remove_fixed, substitute
 from pyomo_dw.presolve.penalties import fold_penalties
 from pyomo_dw.presolve.reduced import Reduced
-from pyomo_dw.presolve.rows import drop_duplicates, drop_redundant, singletons_to_bounds
+from pyomo_dw.presolve.rows import (
+    drop_duplicates,
+    drop_redundant,
+    force_zeros,
+    singletons_to_bounds,
+)
 from pyomo_dw.presolve.scaling import whole_bounds
 
 _ROUNDS = 5  # a total of totals needs one for each level
@@ -34,7 +39,8 @@ def reduce(problem: Problem, linking: Bools | None = None) -> Reduced:
     start = reduced = replace(untouched, problem=replace(problem, lower=lower, upper=upper))
     for _ in range(_ROUNDS):
         before = reduced = singletons_to_bounds(reduced, free)
-        reduced = drop_duplicates(drop_redundant(remove_fixed(reduced)), free)
+        reduced = remove_fixed(force_zeros(reduced, free))
+        reduced = drop_duplicates(drop_redundant(reduced), free)
         reduced = fold_penalties(substitute(reduced), free)
         if reduced is before:
             break

@@ -41,6 +41,22 @@ def drop_redundant(reduced: Reduced) -> Reduced:
     return reduced.without(rows=idle & reduced.kept_rows, closes=idle)
 
 
+def force_zeros(reduced: Reduced, free: Bools) -> Reduced:
+    """Fix the continuous variables in a sum of nonnegative terms that may not exceed zero."""
+    problem = reduced.problem
+    rows = np.flatnonzero(free & ((problem.row_upper == 0) | (problem.row_lower == 0)))
+    entries = Entries(problem.matrix[rows])
+    is_amount = ~problem.integer & (problem.lower == 0) & (problem.upper >= 0)
+    holds = (problem.row_upper[rows] == 0) & ~entries.any(entries.a < 0)
+    holds |= (problem.row_lower[rows] == 0) & ~entries.any(entries.a > 0)
+    holds &= ~entries.any(~is_amount[entries.col])
+    upper = problem.upper.copy()
+    upper[entries.col[entries.spread(holds)]] = 0.0
+    if np.array_equal(upper, problem.upper):
+        return reduced
+    return reduced.without(changed=replace(problem, upper=upper), closes=rows[holds])
+
+
 @dataclass(frozen=True, eq=False)
 class _Bounds:
     """Rows with one entry. Each gave its column's lower bound, its upper one, both or neither."""

@@ -156,3 +156,20 @@ def test_whole_optima(rows, side, is_whole):
     matrix, integer = csr_array(rows, dtype=float), np.arange(4) == 0
     problem = Problem(zeros + 1, matrix, sides, sides + INF, zeros, zeros + 9, integer)
     assert has_whole_optimum(problem) == is_whole
+
+
+@pytest.mark.parametrize(
+    "row, lower, upper, kept",
+    [
+        ([1, 2, 0], -INF, 0, 1),
+        ([-1, -2, 0], 0, 0, 1),
+        ([1, 2, 0], -INF, 1, 3),
+        ([1, -2, 0], -INF, 0, 3),
+    ],
+)
+def test_amounts_whose_sum_may_not_be_positive_are_taken_out(row, lower, upper, kept):
+    matrix, ones = csr_array([row, [3, 1, 2]], dtype=float), np.ones(3)
+    sides = np.array([lower, -INF]), np.array([upper, 9.0])
+    problem = Problem(-ones, matrix, *sides, 0 * ones, 4 * ones, np.arange(3) == 2)
+    reduced = reduce(problem).compact()
+    assert reduced.n_cols == kept and oracle(reduced) == pytest.approx(oracle(problem))
