@@ -24,12 +24,18 @@ def ids(objects: list[Any]) -> Ints:
     return np.fromiter(map(id, objects), np.uintp, len(objects))
 
 
-def number_columns(model: Any, uses: list[Any], use_ids: Ints) -> tuple[list[Any], Ints, Ints]:
-    """The distinct variables, the model's own first; their ids; and the column of each use."""
-    variables = declared(model)
+def number_columns(model: Any, uses: list[Any], kept: Ints) -> tuple[list[Any], Ints, Ints] | None:
+    """The distinct variables, the model's own first; their ids; and the column of each use.
+
+    The ids in `kept` count as further uses. None if one of those is not the model's own, as
+    variables from outside are numbered in the order of their use.
+    """
+    variables, use_ids = declared(model), np.append(ids(uses), kept)
     own = ids(variables)
     places = _places(own, use_ids)
     if len(outside := np.flatnonzero(places < 0)):
+        if outside[-1] >= len(uses):
+            return None
         variables += {id(uses[k]): uses[k] for k in outside.tolist()}.values()
         own = ids(variables)
         places = _places(own, use_ids)

@@ -48,9 +48,9 @@ def read_linear(
     table = read_table(model, [objective, *constraints], also, clock, earlier)
     matrix, (lower, upper, constant) = table.matrix[1:], table.sides[1:].T
     matrix.eliminate_zeros()
-    lower, upper = widen(lower, upper)
-    *columns, fixed = read_columns(table.variables, clock)
+    row_lower, row_upper = (side - constant for side in widen(lower, upper))
+    lower, upper, integer, fixed = read_columns(table.variables, clock)
     cost, offset = table.matrix[:1].toarray().ravel(), float(table.sides[0, 2])
-    problem = Problem(cost, matrix, lower - constant, upper - constant, *columns, offset=offset)
+    problem = Problem(cost, matrix, row_lower, row_upper, lower, upper, integer, offset)
     nonlinear = {i - 1: terms for i, terms in table.nonlinear.items()}
     return LinearPart(problem, table.variables, fixed, nonlinear, table)

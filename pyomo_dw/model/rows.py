@@ -45,11 +45,16 @@ class Table:
 
     def unchanged(self, expressions: list[Any], sense: int) -> Ints:
         """Per expression: the row here that still stands for it, or -1."""
+        if not self.expressions:
+            return np.full(len(expressions), -1)
         place = dict(zip(map(id, self.expressions), range(len(self.expressions)), strict=True))
         rows = np.fromiter(map(place.get, map(id, expressions), repeat(-1)), int, len(expressions))
         stale = [i for i, watches in self.watches.items() if not all(map(Watch.holds, watches))]
         rows[np.isin(rows, stale + [0] * (sense != self.sense))] = -1
         return rows
+
+
+_EMPTY = Table(csr_array((0, 0)), np.zeros((0, 3)), {}, [], ids([]), 1, [], {})
 
 
 @dataclass(eq=False)
@@ -67,28 +72,26 @@ def read_table(
     model: Any, rows: list[Any], also: list[Any], clock: Clock, earlier: Table | None = None
 ) -> Table:
     """The columns are the variables in use and those in `also`, in order of declaration."""
-    sense, source = int(rows[0].sense), np.full(len(rows), -1)
-    if earlier is not None:
-        source = earlier.unchanged(_expressions(rows), sense)
+    earlier = earlier or _EMPTY
+    sense, expressions = int(rows[0].sense), _expressions(rows)
+    source = earlier.unchanged(expressions, sense)
     fresh, kept = np.flatnonzero(source < 0), np.flatnonzero(source >= 0)
-    read = _read_rows(rows, fresh.tolist(), clock)
+    read, old = _read_rows(rows, fresh.tolist(), clock), earlier.matrix[source[kept]]
     uses, data = read.terms.variables, _floats(read.terms.coefficients)
     uses += also
     uses += [v for row in read.nonlinear.values() for _, e in row for v in identify_variables(e)]
-    sides, use_ids = _floats(read.sides).reshape(-1, 3), ids(uses)
-    if earlier is not None and len(kept):
-        old = earlier.matrix[source[kept]]
-        still = np.flatnonzero(np.bincount(old.indices))
-        uses += map(earlier.variables.__getitem__, still.tolist())
-        use_ids = np.append(use_ids, earlier.variable_ids[still])
-    variables, variable_ids, columns = number_columns(model, uses, use_ids)
+    still = np.flatnonzero(np.bincount(old.indices))
+    if (numbered := number_columns(model, uses, earlier.variable_ids[still])) is None:
+        return read_table(model, rows, also, clock)
+    variables, variable_ids, columns = numbered
     clock.check()
 
     arrays = data, columns[: len(data)], np.array(read.ends, dtype=np.int32)
     matrix = csr_array(arrays, shape=(len(fresh), len(variables)))
-    if earlier is not None and len(kept):
+    sides = _floats(read.sides).reshape(-1, 3)
+    if len(kept):
         moved = np.zeros(old.shape[1], dtype=np.int32)
-        moved[still] = columns[len(columns) - len(still) :]
+        moved[still] = columns[len(uses) :]
         old = csr_array((old.data, moved[old.indices], old.indptr), (len(kept), len(variables)))
         order = np.argsort(np.append(fresh, kept), kind="stable")
         matrix = csr_array(vstack([matrix, old], format="csr"))[order]
@@ -97,7 +100,7 @@ def read_table(
             read.watches[i] = earlier.watches[source[i]]
     _check_finite(matrix, sides, rows, variables)
     matrix.sum_duplicates()
-    origins = sense, _expressions(rows), read.watches
+    origins = sense, expressions, read.watches
     return Table(matrix, sides, read.nonlinear, variables, variable_ids, *origins)
 
 
