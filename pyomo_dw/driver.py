@@ -16,9 +16,11 @@ from pyomo_dw.highs.solver import SolverFailure
 from pyomo_dw.master.column_generation import UnboundedRelaxation
 from pyomo_dw.model.problem import Floats, Ints, Problem
 from pyomo_dw.presolve.reduced import Reduced
-from pyomo_dw.resolve.memory import Memory, Recollection
+from pyomo_dw.resolve.memory import Memory
+from pyomo_dw.resolve.recollection import Recollection
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.duals import lp_duals
+from pyomo_dw.search.findings import DISSOLVED, add_decomposition, block_pricers
 from pyomo_dw.search.methods.careful import has_ray
 from pyomo_dw.search.methods.lagrangian import lagrangian
 from pyomo_dw.search.methods.monolithic import METHOD as MONOLITHIC
@@ -33,7 +35,7 @@ from pyomo_dw.search.settings import Settings
 from pyomo_dw.search.starts import add_columns, complete_start
 from pyomo_dw.search.tree import branch_and_price
 from pyomo_dw.search.trial import winner
-from pyomo_dw.structure.split import MASTER, Split, single_block
+from pyomo_dw.structure.split import Split, single_block
 from pyomo_dw.threads import Pool
 
 # Each returns OPTIMAL for "ran its course"; whether that proved anything is read off the gap.
@@ -42,7 +44,6 @@ _DECOMPOSITIONS = {
     "price_and_branch": price_and_branch,
     "lagrangian": lagrangian,
 }
-_DISSOLVED = "presolve"  # what prices a block of which no row is left
 
 
 class _NoBlockLeft(Exception):
@@ -103,20 +104,12 @@ def pricer_names(problem: Problem, split: Split, settings: Settings) -> list[str
         run = _Run(reduction(problem, settings), lambda _: split, settings, Clock(), Listener())
         own, blocks = presolved_split(run._presolved, split)
         if not own.n_blocks:
-            return [_DISSOLVED] * split.n_blocks
+            return [DISSOLVED] * split.n_blocks
         with closing(Context("", own, run._progress, settings, run._clock)) as context:
-            return _pricers(context, blocks)
+            return block_pricers(context, blocks)
 
     with Pool(1) as worker:
         return worker.submit(find).result()
-
-
-def _pricers(context: Context, blocks: Ints) -> list[str]:
-    """Per block of the user's split; `blocks` are their numbers after presolve."""
-    pricers = np.full(context.form.n_blocks + 1, _DISSOLVED, dtype=object)
-    for group, name in zip(context.form.groups, context.pricing.names(), strict=True):
-        pricers[group.blocks] = name
-    return pricers[blocks].tolist()
 
 
 class _Run:
@@ -326,32 +319,12 @@ class _Run:
             result.undecided_rows = np.union1d(doubtful, progress.broken_rows).tolist()
         duals = self._duals
         if context is not None:
-            self._add_decomposition(result, context)
+            add_decomposition(result, context, self._blocks)
             wanted = self._settings.duals and progress.is_lp and status is Status.OPTIMAL
             duals = lp_duals(context) if wanted and duals is None else duals
         if duals is not None:
             result.prices = result.duals = self._presolved.users_prices(duals)
         return result
-
-    def _add_decomposition(self, result: Result, context: Context) -> None:
-        form, scaling = context.form, self._scaling
-        result.root_bound = min(context.root_bound / scaling.cost, result.bound)
-        result.rounds, result.columns = context.generation.rounds, len(context.master.pool)
-        result.timings.update(pricing=context.pricing.wall_seconds, master=context.master.seconds)
-        result.block_seconds = np.zeros(form.n_blocks + 1)
-        for group, seconds in zip(form.groups, context.pricing.seconds, strict=True):
-            result.block_seconds[group.blocks] = seconds / len(group.blocks)
-        result.block_seconds = result.block_seconds[self._blocks]
-        result.pricers = _pricers(context, self._blocks)
-        if context.centre is not None and result.status not in (
-            Status.INFEASIBLE,
-            Status.UNBOUNDED,
-        ):
-            prices = np.zeros(form.problem.n_rows)
-            prices[form.linking_rows] = context.centre.prices
-            assert result.split is not None
-            linking = result.split.row_block == MASTER
-            result.prices = self._presolved.users_prices(prices[: len(scaling.rows)], linking)
 
 
 def _has_contradiction(problem: Problem) -> bool:

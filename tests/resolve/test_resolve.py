@@ -16,7 +16,7 @@ from examples import generalised_assignment
 from examples.troll import model as troll
 from pyomo_dw import InputError
 from pyomo_dw.presolve.reductions import reduce
-from pyomo_dw.pricing import rounds
+from pyomo_dw.pricing import choice
 from pyomo_dw.resolve import state
 from pyomo_dw.resolve.memory import Memory
 from tests.support.block_models import (
@@ -110,9 +110,9 @@ def test_reductions_carried_over_to_other_sides_keep_the_optimum(kind):
 
 
 def test_only_a_changed_block_gets_a_new_pricer(monkeypatch):
-    made, make = [], rounds.builtin_pricer
-    monkeypatch.setattr(rounds, "BATCHES", ())
-    monkeypatch.setattr(rounds, "builtin_pricer", lambda b: made.append(b.index) or make(b))
+    made, make = [], choice.builtin_pricer
+    monkeypatch.setattr(choice, "BATCHES", ())
+    monkeypatch.setattr(choice, "builtin_pricer", lambda b: made.append(b.index) or make(b))
     model, solver = assignment(), pyo.SolverFactory("dw")
     options = {**EXACT, "disable": ["lagrangian_tree", "trial"]}
     solver.solve(model, options=options)
