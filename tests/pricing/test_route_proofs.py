@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.model.problem import Problem
-from pyomo_dw.pricing.pricers.routes import labelling, memory
+from pyomo_dw.pricing.pricers.routes import labelling, memory, passes
 from pyomo_dw.pricing.pricers.routes.pricer import route_pricer
 from pyomo_dw.pricing.protocol import Request, SubsetRow
 from tests.support.route_models import Refusing, alone, random_request
@@ -61,7 +61,7 @@ def case(request, monkeypatch):
     """A pricer, a request with subset rows, the admitted tours, and the linking entries."""
     seed = request.param
     monkeypatch.setattr(memory, "_NEIGHBOURS", 1 + seed % 3)
-    monkeypatch.setattr(labelling, "_STRAINS", 0 if seed % 5 < 3 else 2)  # tables by both resources
+    monkeypatch.setattr(passes, "_STRAINS", 0 if seed % 5 < 3 else 2)  # tables by both resources
     monkeypatch.setattr(labelling, "_DEAR", 0.0)
     rng = np.random.default_rng(seed)
     block, arcs, points = tours(rng, seed % 2)

@@ -22,7 +22,8 @@ from pyomo_dw.pricing.pricers.routes.recognition import RouteBlock, read_route
 from pyomo_dw.pricing.protocol import Block, Priced, Pricer, Request
 
 if TYPE_CHECKING:  # these load numba
-    from pyomo_dw.pricing.pricers.routes.labelling import Labeller, Search
+    from pyomo_dw.pricing.pricers.routes.labelling import Search
+    from pyomo_dw.pricing.pricers.routes.passes import Labeller
     from pyomo_dw.pricing.pricers.routes.points import Points
 
 _MAX_COLUMNS = 100
@@ -55,7 +56,7 @@ class RoutePricer:
 
     @cached_property
     def _labeller(self) -> Labeller:
-        from pyomo_dw.pricing.pricers.routes.labelling import Labeller
+        from pyomo_dw.pricing.pricers.routes.passes import Labeller
 
         return Labeller(self._route.network, self._route.on_arcs(self._block.cost))
 
@@ -172,7 +173,8 @@ class RoutePricer:
         return [x for x, ok in zip(points.toarray(), passed, strict=True) if ok]
 
     def _search(self, request: Request, cutoff: float, clock: Clock) -> Search:
-        from pyomo_dw.pricing.pricers.routes.labelling import Search, Terms
+        from pyomo_dw.pricing.pricers.routes.labelling import Search
+        from pyomo_dw.pricing.pricers.routes.passes import Terms
 
         network, cost = self._route.network, self._route.on_arcs(request.cost)
         cost[self._route.by_arc @ (request.upper < 0.5).astype(float) > 0] = np.inf
