@@ -28,6 +28,7 @@ from pyomo_dw.structure.detectors import (
     node_cuts,
     ties,
 )
+from pyomo_dw.structure.detectors.bands import band_split
 from pyomo_dw.structure.detectors.evidence import Evidence
 from pyomo_dw.structure.detectors.single_block import single_block_split
 from pyomo_dw.structure.graph import Graph
@@ -139,6 +140,9 @@ def _ranked(problem: Problem, clock: Clock, bundle: Ints | None, hints: Hints) -
     if (fleet := vehicle_split(problem)) is not None:
         why = "Each block is a vehicle. They share the customers' loads or times."
         return [Candidate(fleet, "flow conservation", 1.0, why, None, True, True)]
+    if (band := band_split(problem)) is not None:
+        why = "Each block is a run of consecutive knapsack constraints."
+        return [Candidate(band, "a band of rows", 1.0, why, None, True, True)]
     coupling = Coupling(problem, bundle)
     evidence = Evidence(coupling, Kinds(coupling), hints, clock, Graph(coupling, clock))
     scorer = Scorer(coupling, evidence.kinds)

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.model.problem import NonlinearRows, Problem
 from pyomo_dw.structure.detection import detect_split
+from pyomo_dw.structure.detectors.bands import band_split
 from pyomo_dw.structure.split import MASTER, SHARED, column_blocks
 from tests.support.structure_models import MODELS, Rows, shuffled, use_only
 
@@ -55,6 +56,22 @@ def test_classic_models_get_the_specialists_split(name):
 def test_each_detector_finds_its_kind_of_model_alone(detector, name, monkeypatch):
     use_only(detector, monkeypatch)
     assert_specialists_split(name)
+
+
+@pytest.mark.parametrize("has_weights", [True, False])
+def test_a_temporal_knapsack_is_cut_into_runs_of_rows(has_weights):
+    rng, times = np.random.default_rng(0), np.arange(100)[:, None]
+    start, span = np.arange(200) // 2, rng.integers(3, 8, 200)
+    weights = rng.integers(10, 90, 200) ** has_weights
+    matrix = csr_array(((times >= start) & (times < start + span)) * weights, dtype=float)
+    sides, ones = (np.full(100, -np.inf), np.full(100, 2.0 * weights.max())), np.ones(200)
+    problem = Problem(-ones, matrix, *sides, 0 * ones, ones, ones > 0)
+    split = band_split(problem)
+    assert (split is not None) == has_weights
+    if has_weights:
+        assert_valid(problem, split)
+        assert 8 <= split.n_blocks <= 12 and set(np.diff(split.row_block)) == {0, 1}
+        assert (detect_split(problem).row_block == split.row_block).all()
 
 
 @pytest.mark.parametrize("seed", range(60))
