@@ -154,19 +154,56 @@ def test_flows_may_leave_demand_unmet_at_a_price(seed, endings):
     rows = split.linking_rows
     rows = rows[np.isfinite(problem.row_lower[rows] * problem.row_upper[rows]) | (seed == 3)]
     side = np.where(np.isinf(problem.row_lower), problem.row_upper, problem.row_lower)
-    unmet, n = np.diag(side)[:, rows], len(rows)
-    problem = replace(
+    result = _solved(_extended(problem, 30.0, np.diag(side)[:, rows]), split.row_block)
+    assert endings == [Status.OPTIMAL] and result.x[problem.n_cols :].any()
+
+
+def _extended(problem, cost, columns, upper=INF, integer=False):
+    """With more columns, from zero up."""
+    n = columns.shape[1]
+    return replace(
         problem,
-        cost=np.r_[problem.cost, np.full(n, 30.0)],
-        matrix=csr_array(np.c_[problem.matrix.toarray(), unmet]),
+        cost=np.r_[problem.cost, np.full(n, cost)],
+        matrix=csr_array(np.c_[problem.matrix.toarray(), columns]),
         lower=np.r_[problem.lower, np.zeros(n)],
-        upper=np.r_[problem.upper, np.full(n, INF)],
-        integer=np.r_[problem.integer, np.zeros(n, dtype=bool)],
+        upper=np.r_[problem.upper, np.full(n, upper)],
+        integer=np.r_[problem.integer, np.full(n, integer)],
     )
-    result, optimum = run(*split_of(problem, split.row_block)), oracle(problem)
+
+
+def _solved(problem, labels):
+    result, optimum = run(*split_of(problem, labels)), oracle(problem)
     assert_sound(result, problem, optimum)
     assert_solved(result, optimum)
-    assert endings == [Status.OPTIMAL] and result.x[-n:].any()
+    return result
+
+
+def _relief(problem, split):
+    """Per capacity row, a column that loosens it."""
+    rows = np.flatnonzero((split.row_block >= 0) & (np.diff(problem.matrix.indptr) > 2))
+    return np.diag(np.where(np.isfinite(problem.row_upper), -1.0, 1.0))[:, rows]
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 7])
+@pytest.mark.parametrize("kind", ["assignment", "location"])
+def test_capacities_may_be_extended_at_a_price(kind, seed, endings):
+    problem, split = model(kind, seed)
+    problem = _extended(problem, 0.4, _relief(problem, split), [INF, 12.5][seed % 2])
+    _solved(problem, split.row_block)
+    assert endings == [Status.OPTIMAL]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_makespan_is_the_capacity_of_every_knapsack(seed, endings, monkeypatch):
+    monkeypatch.setattr(heuristics, "_HEAD_START", [-0.05, INF][seed % 2])
+    problem, split = model("assignment", seed)
+    span, rows = _relief(problem, split).sum(axis=1), split.row_block >= 0
+    lower, upper = (np.where(rows, a * 0.2, a) for a in (problem.row_lower, problem.row_upper))
+    problem = replace(problem, cost=0 * problem.cost, row_lower=lower, row_upper=upper)
+    problem = _extended(problem, 2.0, span[:, None], integer=seed > 2)
+    problem.lower[-1] = 500 * (seed == 0)  # more than any load
+    _solved(problem, split.row_block)
+    assert endings == [Status.OPTIMAL]
 
 
 def test_a_stalled_tree_takes_turns_with_the_lp_tree(endings, monkeypatch):

@@ -9,8 +9,9 @@ import numpy as np
 from pyomo_dw.model.problem import Bools, Floats, Ints
 
 FREE = 2  # in `Node.value`, beside 0 and 1
-# The lines of `Node.state`. ROOM has an entry per block, the others one per row.
-PRICE, LOWER, UPPER, LEAST, MOST, ROOM = range(6)
+# The lines of `Node.state`. ROOM has an entry per block, those before it one per row.
+# LEVEL begins with the objective value that the rooms allow, where that is a makespan.
+PRICE, LOWER, UPPER, LEAST, MOST, ROOM, LEVEL = range(7)
 
 
 class Model(NamedTuple):

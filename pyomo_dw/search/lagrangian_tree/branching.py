@@ -13,12 +13,13 @@ from pyomo_dw.search.lagrangian_tree.candidates import Ranking, rank
 from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
 
 _PROBE = Plan(20, 4, 5.0, 2.0)
-_RELIABLE = 8  # observations of each branch, from which a candidate is no longer probed
+_RELIABLE = 2, 8  # observations of each branch that end the probing of a variable, and a cluster
 _MOST_PROBED, _LOOKAHEAD = 12, 4  # candidates per node; and in a row that fail to be the best
 _LEAST_CHANGE = 0.2  # the mean is rough, so a gain is put down to at least this much
 # A cluster's score is raised by a factor that falls with its size. Its gain lasts, whereas a
 # neighbour soon makes up for a single set-up; but a wide count says little about any one place.
 _FAVOUR, _POWER = 6.0, -0.3
+_ASIDE = 1e-6  # the factor for an item that its knapsack alone decides
 _LEAST_GAIN = 0.01  # of the node's gap, so that a product of gains tells them apart
 
 
@@ -44,6 +45,7 @@ class Branching:
         favour = np.append(
             np.ones(self._n), _FAVOUR * np.diff(model.row_start)[self._first_cluster :] ** _POWER
         )
+        favour[np.flatnonzero(relaxation.is_aside)] = _ASIDE
         opened = np.zeros(len(model.start))
         self._ranking = Ranking(
             gains, counts, favour, listed.astype(np.int64), values, scores, opened
@@ -64,7 +66,7 @@ class Branching:
         for k in range(listed):
             candidate, value = ranking.candidate.item(k), ranking.value.item(k)
             branches = [Branch(candidate, value, up) for up in ((0, 1), (1, 0))[value % 1.0 < 0.5]]
-            if not probing or min(ranking.counts[:, candidate]) >= _RELIABLE:
+            if not probing or min(ranking.counts[:, candidate]) >= _RELIABLE[candidate >= self._n]:
                 if ranking.score[k] <= best_score:
                     break
                 nodes = [(self._child(node, branch), branch) for branch in branches]

@@ -78,11 +78,15 @@ class Diving:
 
     def _start(self, search: Sweep, first: int) -> Node | None:
         """The next node's prices and its ones from `first` on. Its zeros rest on the guess."""
-        guide, start = search.next_node(), self._root.copy()
-        start.state[PRICE, self._rows] = guide.state[PRICE, self._rows]
-        return self._relaxation.with_values(
-            start, first + np.flatnonzero(guide.value[first:] == 1), 1
-        )
+        guide, root = search.next_node(), self._root.copy()
+        prices = guide.state[PRICE, self._rows]  # zero where the guide has settled the row
+        np.copyto(root.state[PRICE, self._rows], prices, where=prices != 0.0)
+        relaxation, level = self._relaxation, self._relaxation.cutoff()
+        if relaxation.translation.makespan is not None:  # mostly aim well below the incumbent
+            level -= max(level - search.cutoff(), 0.0) * (1.0 - self._rng.random() ** 3)
+        start = relaxation.below(root, level)
+        ones = first + np.flatnonzero(guide.value[first:] == 1)
+        return start and relaxation.with_values(start, ones, 1)
 
     def _dive(self, node: Node | None, reach: float) -> Iterator[tuple[Node, float]]:
         """Each node with its bound, just after it was bounded."""
@@ -111,6 +115,7 @@ class Diving:
         n_items, count = sub.counts[1:3]
         among = slice(n_items, count) if n_items < count else slice(n_items)  # set-ups come first
         shares, variables = sub.share[among], sub.variable[among].astype(int)
+        shares = shares * ~relaxation.is_aside[variables]
         if shares.max() < _IDLE:
             return relaxation.with_values(node, variables, 0)
         order = np.argsort(-shares * self._rng.uniform(0.9, 1.0, len(shares)), kind="stable")

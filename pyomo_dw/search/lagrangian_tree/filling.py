@@ -38,16 +38,19 @@ def _pack(relaxation: Relaxation, node: Node, is_wanted: Bools, rng: np.random.G
     blocks = blocks[np.argsort(node.state[ROOM, blocks] * rng.uniform(0.5, 1.0, len(blocks)))]
     # The second turn gives what room is left to the other jobs, by their profits.
     for is_first in (True, False):
-        for block in blocks:
+        for block in blocks.tolist():
             items = np.arange(*model.start[block : block + 2])
             items = items[(node.value[items] == FREE) & (is_wanted[items] | (not is_first))]
+            if not len(items):
+                continue
             weight, profit = model.weight[items], -model.cost[items]
-            if is_first and len(items):
+            if is_first:
                 bonus = weight * weight * rng.uniform(0.5, 1.0, len(items))
-                profit = weight + _HEAVY_FIRST * bonus / (weight.max() * node.state[ROOM, block])
-            if len(items):
-                taken = items[relaxation.pack(node, block, weight, profit)]
-                node = relaxation.with_values(node, taken, 1) or node
+                profit = weight + _HEAVY_FIRST * bonus / (
+                    weight.max() * node.state[ROOM, block] or 1.0
+                )
+            taken = items[relaxation.pack(node, block, weight, profit)]
+            node = relaxation.with_values(node, taken, 1) or node
     rest = relaxation.with_values(node, np.arange(model.start[-1]), 0)
     if rest is not None:
         relaxation.bound(rest, ONCE, math.inf, 0.0)

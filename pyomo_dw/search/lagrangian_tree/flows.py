@@ -9,7 +9,7 @@ from pyomo_dw.highs.solver import Outcome, Solver, SolverFailure
 from pyomo_dw.model.problem import Floats, Ints, Problem
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.lagrangian_tree.arrays import FREE, LOWER, ROOM, UPPER, Node
-from pyomo_dw.search.lagrangian_tree.recognition import Translation
+from pyomo_dw.search.lagrangian_tree.translation import Translation
 
 _NEGATIVE = -1e-7  # a reduced cost, as HiGHS judges it
 _SETUP_WORK = 2e-3
@@ -51,6 +51,8 @@ class Flows:
             solver = Solver(self._restricted(cols, self._matrix @ x), presolve="off")
             self._context.clock.check()
             outcome = solver.run(self._context.clock)
+            if outcome is Outcome.INFEASIBLE and not solver.is_certified():
+                outcome = solver.rerun(self._context.clock)
             self.work += _SETUP_WORK + solver.work
             wanted = is_free & ~is_listed
             if outcome is Outcome.OPTIMAL:

@@ -15,7 +15,7 @@ from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
 from pyomo_dw.search.lagrangian_tree.sweep import Sweep
 
 _HEAD_START = 0.15  # work of the tree before the first one runs: many models need no more
-_SHARE = 0.6  # of the tree's work, after a success
+_SHARE = 0.3  # of the tree's work, after a success
 _HALF_LIFE, _LEAST_SHARE = 0.15, 0.08  # that share halves with this much fruitless work
 _LEAST_WEIGHT, _MEMORY = 0.05, 0.7  # of a heuristic's record of success
 
@@ -33,7 +33,7 @@ class Heuristics:
         if relaxation.translation.has_rejections:
             self._kinds.append(lambda search: fill(relaxation, search.next_node(), rng))
         self._constructive = len(self._kinds)
-        if not relaxation.model.is_divisible:
+        if not relaxation.model.is_divisible and relaxation.translation.makespan is None:
             self._kinds += [near.of_doubtful_items, near.of_related_blocks]
         self._due, self._success = np.zeros(len(self._kinds)), np.ones(len(self._kinds))
         self._began, self._share, self._credit = relaxation.work, _SHARE, -_SHARE * _HEAD_START

@@ -42,7 +42,9 @@ class Neighbourhoods:
     def _search(self, kind: int, urgency: Callable[[Ints], Floats]) -> None:
         relaxation, x = self._relaxation, self._relaxation.context.progress.x
         assert x is not None
-        is_open = relaxation.translation.values(x) & (self._root.value == FREE)
+        is_open = (
+            relaxation.translation.values(x) & (self._root.value == FREE) & ~relaxation.is_aside
+        )
         ones = np.flatnonzero(is_open[: relaxation.model.start[-1]])
         kept = ones[np.argsort(-urgency(ones), kind="stable")[int(self._sizes[kind]) :]]
         node = relaxation.with_values(self._root, kept, 1)

@@ -12,6 +12,7 @@ from pyomo_dw.pricing.pricers.packing.knapsack_core import SECONDS_PER_STEP, all
 from pyomo_dw.search.context import Context
 from pyomo_dw.search.lagrangian_tree.arrays import (
     FREE,
+    LEVEL,
     LOWER,
     PRICE,
     ROOM,
@@ -23,8 +24,8 @@ from pyomo_dw.search.lagrangian_tree.ascent import Plan, ascend
 from pyomo_dw.search.lagrangian_tree.fixing import find_rises, fix
 from pyomo_dw.search.lagrangian_tree.flows import Flows
 from pyomo_dw.search.lagrangian_tree.propagation import propagate
-from pyomo_dw.search.lagrangian_tree.recognition import Translation
 from pyomo_dw.search.lagrangian_tree.subproblem import TRIAL, evaluate, setup_room
+from pyomo_dw.search.lagrangian_tree.translation import Translation
 
 ONCE = Plan(1, 1, math.inf)  # the bound at the node's own prices
 _CALL_WORK = 3e-5  # the Python around a kernel
@@ -49,6 +50,8 @@ class Relaxation:
         self.ceiling = translation.most_cost() * (1 + 1e-9) + self.unit + translation.offset
         self._incumbent, self._cutoff = math.inf, self.ceiling
         self.packs_items = not model.is_divisible and bool(model.weight[: model.start[-1]].any())
+        self.is_aside = np.diff(model.column_start) == 0  # an item in no linking row
+        self.is_aside[model.start[-1] :] = False
         self._flows = Flows(context, translation) if model.is_divisible else None
         self._finished: set[bytes] = set()  # the set-ups for which the flows have been solved
 
@@ -81,6 +84,18 @@ class Relaxation:
         child.state[LOWER if is_lower else UPPER, row] = side
         return self._propagated(child, 0, row, 1)
 
+    def below(self, node: Node, cutoff: float) -> Node | None:
+        """The node with only the room that a makespan below the cutoff leaves, if it is one."""
+        makespan, model = self.translation.makespan, self.model
+        if makespan is None or cutoff >= node.state[LEVEL, 0]:
+            return node
+        lost = makespan.capacities(node.state[LEVEL, 0]) - makespan.capacities(cutoff)
+        child, items = node.copy(), slice(model.start[-1])
+        rooms, child.state[LEVEL, 0] = child.state[ROOM], cutoff
+        rooms[: len(lost)] -= lost
+        heavy = np.flatnonzero(model.weight[items] > rooms[model.block[items]])
+        return self.with_values(child, heavy, 0) if rooms.min() >= 0.0 else None
+
     def bound(self, node: Node, plan: Plan, enough: float, target: float) -> float:
         """Improve the node's prices in place, and offer the best solution met on the way."""
         self._clock.check()
@@ -112,7 +127,7 @@ class Relaxation:
         """Whether this share of the whole variables that were bounded last is fixed by now."""
         first = self.sub.counts[1] if self.model.is_divisible else 0
         listed = self.sub.variable[first : self.sub.counts[2]]
-        return np.count_nonzero(node.value.take(listed) != FREE) >= share * len(listed)
+        return int(np.count_nonzero(node.value.take(listed) != FREE)) >= share * len(listed)
 
     def rises(self, node: Node, cutoff: float) -> tuple[int, float]:
         """Set `sub.rise` for the node bounded last. Returns how many reach its gap, and that."""
@@ -150,7 +165,9 @@ class Relaxation:
         return -model.sense * float(rate if model.is_count else max(rate, 0.0))
 
     def _offer(self, z: Floats) -> None:
-        if not self.context.offer(self.translation.solution(z)):
+        context, x = self.context, self.translation.solution(z)
+        is_own = self.translation.makespan is not None
+        if not (context.progress.offer(x, context.method) if is_own else context.offer(x)):
             raise Rejected
 
     def _propagated(self, node: Node, count: int, first_row: int, rows: int) -> Node | None:

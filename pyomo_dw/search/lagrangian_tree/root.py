@@ -22,7 +22,7 @@ _REACHED, _NEARED = 0.7, 0.2  # shares of the way to a level, which double its d
 def first_prices(relaxation: Relaxation, node: Node) -> None:
     """Those of an earlier solve, or else each job's least cost."""
     model, translation, centre = relaxation.model, relaxation.translation, relaxation.context.centre
-    if centre is not None:
+    if centre is not None and translation.makespan is None:
         prices = centre.prices[translation.source] / translation.scale
         node.state[PRICE, : len(prices)] = prices
     elif model.n_jobs:
@@ -34,23 +34,28 @@ def cheapest_costs(model: Model) -> Floats:
     return np.minimum.reduceat(model.cost[model.row_variable[: starts[-1]]], starts[:-1])
 
 
-def climb(relaxation: Relaxation, node: Node, distance: float, precision: float) -> Iterator[float]:
+def climb(
+    relaxation: Relaxation, node: Node, distance: float, precision: float, guess: float
+) -> Iterator[float]:
     """Rising bounds, by aiming at a level whose distance adapts (Goffin and Kiwiel 1999)."""
     bound = relaxation.bound(node, ONCE, math.inf, 0.0)
     yield bound
     for _ in range(_MOST_LEVELS):
-        if distance < precision or bound >= relaxation.cutoff():
+        cutoff = min(guess, relaxation.cutoff())
+        if distance < precision or bound >= cutoff:
             return
-        before, enough = bound, min(bound + _REACHED * distance, relaxation.cutoff())
+        before, enough = bound, min(bound + _REACHED * distance, cutoff)
         plan = _LEVEL._replace(sight=_SIGHT) if distance < relaxation.unit else _LEVEL
         bound = max(bound, relaxation.bound(node, plan, enough, bound + distance))
         distance *= 2.0 if bound >= enough else 1.0 if bound - before > _NEARED * distance else 0.5
         yield bound
 
 
-def certificate(relaxation: Relaxation, node: Node) -> Certificate:
+def certificate(relaxation: Relaxation, node: Node) -> Certificate | None:
     """The prices of the node that was bounded last, as the LP master and the report read them."""
     translation, model = relaxation.translation, relaxation.model
+    if translation.makespan is not None:
+        return relaxation.context.centre
     own = node.state[PRICE, : len(translation.source)].copy()
     if 0 <= model.kept < len(own):
         own[model.kept] += relaxation.kept_price(node)

@@ -14,10 +14,10 @@ from pyomo_dw.search.context import Context
 from pyomo_dw.search.lagrangian_tree.branching import Branching
 from pyomo_dw.search.lagrangian_tree.filling import fill
 from pyomo_dw.search.lagrangian_tree.heuristics import Heuristics
-from pyomo_dw.search.lagrangian_tree.recognition import Translation
 from pyomo_dw.search.lagrangian_tree.relaxation import Rejected, Relaxation
 from pyomo_dw.search.lagrangian_tree.root import certificate, climb, first_prices
 from pyomo_dw.search.lagrangian_tree.sweep import Sweep
+from pyomo_dw.search.lagrangian_tree.translation import Translation
 from pyomo_dw.search.result import Status
 
 _SLICE = 0.05  # work between reports
@@ -28,6 +28,7 @@ _GROWTH = 4.0  # in work from one pass to the next: repeating them then adds a t
 _LEAP = 2.0  # rises; a true cutoff this near is taken at once, as that pass is the last
 _STALL = 12.0  # a pass has stalled after this many times the work of all before it
 _LEAST_PATIENCE, _ROWS_PER_SECOND = 0.5, 170  # or that of an LP root, which is cubic in the rows
+_UNRIVALLED = 10.0  # times that, for flows and makespans, which suit the LP tree badly
 # With so few items to a block, the LP tree's cuts and lists of columns close a gap sooner.
 _FEW_ITEMS, _BRIEF_TRY = 4.5, 0.35  # and the share of its patience that this search then has
 _LEADING, _TRAILING = 4.0, 0.25  # its work per unit of the LP tree's, by whose bound is better
@@ -52,6 +53,8 @@ class LagrangianTree:
         relaxation, context = self._relaxation, self._context
         earlier_bound, context.pricing.stand_in = context.root_bound, "knapsack"
         patience = _LEAST_PATIENCE + (relaxation.translation.first_cluster / _ROWS_PER_SECOND) ** 3
+        if not relaxation.packs_items or relaxation.translation.makespan is not None:
+            patience *= _UNRIVALLED
         try:
             status = self._solve_root()
             while status is None and self._pass is not None:
@@ -95,7 +98,7 @@ class LagrangianTree:
             fill(relaxation, root, np.random.default_rng(0))
         first_prices(relaxation, root)
         distance = relaxation.unit * (1.0 if context.centre else 1 + relaxation.model.n_jobs / 10)
-        for bound in climb(relaxation, root, distance, _PRECISION * relaxation.unit):
+        for bound in climb(relaxation, root, distance, _PRECISION * relaxation.unit, math.inf):
             if bound >= relaxation.ceiling:
                 return None
             context.raise_root_bound(min(bound, self._progress.objective))
@@ -143,7 +146,13 @@ class LagrangianTree:
         guess = self._progress.rounds_up_to(self._bound + self._rise)
         if self._relaxation.cutoff() <= self._bound + _LEAP * self._rise:
             guess = math.inf
-        return Sweep(self._relaxation, self._branching, self._root, self._root_bound, guess)
+        relaxation, cutoff = self._relaxation, min(guess, self._relaxation.cutoff())
+        root, bound = relaxation.below(self._root, cutoff) or self._root, self._root_bound
+        if root is not self._root:  # with less room, the prices have far to go
+            *_, bound = climb(
+                relaxation, root, relaxation.unit, _PRECISION * relaxation.unit, cutoff
+            )
+        return Sweep(relaxation, self._branching, root, min(bound, cutoff), guess)
 
     def _finish(self, bound: float) -> Status:
         is_empty = bound >= self._relaxation.ceiling
@@ -168,8 +177,10 @@ def _has_short_columns(relaxation: Relaxation) -> bool:
         relaxation.sub.counts[:3],
     )
     opened = np.count_nonzero(sub.setup[:blocks] < 0)
+    if relaxation.translation.makespan is not None:
+        return False
     if not relaxation.translation.has_rejections:
         if model.kept >= len(relaxation.translation.source):
             return False
         opened += sub.share[n_items:count].sum()
-    return relaxation.packs_items and 0 < model.n_jobs <= _FEW_ITEMS * opened
+    return bool(relaxation.packs_items and 0 < model.n_jobs <= _FEW_ITEMS * opened)

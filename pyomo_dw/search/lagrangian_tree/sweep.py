@@ -80,7 +80,9 @@ class Sweep:
 
     def _visit(self, child: Child, cutoff: float) -> list[Child]:
         relaxation = self._relaxation
-        node, bound, branch = child
+        _, bound, branch = child
+        if (node := relaxation.below(child.node, cutoff)) is None:
+            return []
         while True:
             before = bound
             bound = max(bound, relaxation.bound(node, self._plan, cutoff, aim(bound, cutoff)))

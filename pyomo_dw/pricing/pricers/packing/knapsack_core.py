@@ -243,7 +243,7 @@ def _by_table(items: Items, first: int, last: int, room: int, total: int, floor:
 
 
 @bare_kernel
-def _padded(cells: int) -> int:
+def _padded(cells: int) -> np.uint64:
     """Whole vectors: a few needless cells cost less than a scalar loop over the last ones."""
     return np.uint64((cells + _VECTOR - 1) & -_VECTOR)
 
