@@ -18,8 +18,10 @@ from pyomo_dw.search.context import Context
 
 _PENALTIES = 0.4, 10.0  # of the first sweep and of the last, times a typical cost
 _PRICE_STEP = 0.3  # of the penalty
-_SWEEPS, _GROWTH = 40, 1.5  # of the first run; slower runs end better
-_TURN_WORK = 1e-4
+_SWEEPS, _MOST_SWEEPS = 2, 40  # of the first run: per block, and in all
+_GROWTH = 1.5  # of the sweeps from run to run, as slower runs end better
+_TURN_WORK = 2e-4
+_NEAR = 0.01  # an incumbent this near the master's value is seldom beaten
 
 
 def best_response(context: Context) -> BestResponse | None:
@@ -39,7 +41,8 @@ class BestResponse:
 
     def __init__(self, context: Context) -> None:
         self._context, form, n = context, context.form, len(context.form.master_only)
-        self._random, self._sweeps = np.random.default_rng(0), float(_SWEEPS)
+        self._random = np.random.default_rng(0)
+        self._sweeps = float(min(_SWEEPS * form.n_blocks, _MOST_SWEEPS))
         own = form.linking[:, n:]
         unit = own.sum(axis=1) / np.maximum(np.diff(own.indptr), 1)
         self._unit = unit = np.where(unit == 0, 1.0, unit)
@@ -60,6 +63,8 @@ class BestResponse:
     def run(self, relaxation: Relaxation, optimum: Optimum) -> None:
         """Start from the master's solution and the best prices."""
         context, layout = self._context, self._context.form.root.layout
+        if context.progress.objective - optimum.value <= _NEAR * abs(optimum.value):
+            return
         prices = relaxation.certificate.prices[: len(self._unit)] * self._unit
         x = optimum.primal.compact_totals.copy()
         x[: layout.start[0]] = 0.0
@@ -94,7 +99,7 @@ class BestResponse:
         )
         if not len(found.parts):
             return old
-        return dense_rows(found.columns, np.argmin(found.columns @ cost)[None], span)[0]
+        return dense_rows(found.columns, np.argsort(found.columns @ cost)[:1], span)[0]
 
     def _offer(self, x: Floats, total: Floats) -> None:
         context, form = self._context, self._context.form

@@ -37,7 +37,7 @@ class Schedule:
         around = _Heuristic(lambda _, lp: sub_mip(c, lp, nodes=200))
         responses = best_response(c)
         # Among identical blocks and rosters, the root's bound is often exact: a solution lacks.
-        patience = 5.0 if c.form.is_aggregated or responses else 1.0
+        patience = 5.0 if c.form.is_aggregated else 3.0 if responses else 1.0
         diving = _Heuristic(lambda node, _: dive(c, node, 2, patience * (0.05 + 0.15 * c.work)))
         self._master = _Heuristic(lambda _, lp: master_mip(c, lp, nodes=200), work=_MASTER_MIP)
         # A sub-MIP would meet the symmetry of identical blocks again.
@@ -50,8 +50,8 @@ class Schedule:
             self._last_resorts.insert(0, diving)
         self._early = self._first  # while the root is unfinished
         if responses is not None:
-            self._early = [rounding, _Heuristic(responses.run)]
-            self._first = [*self._early, diving]
+            responding = _Heuristic(responses.run)
+            self._early, self._first = [rounding, responding], [rounding, diving, responding]
             self._heuristics = [*self._first, self._master]
         if c.uses("neighbourhoods"):
             near = Neighbourhoods(c)
