@@ -63,6 +63,28 @@ def test_the_chromatic_number_is_proved_without_the_master(seed, has_tabu, monke
     assert result.rounds == 0
 
 
+@pytest.mark.parametrize("rule", ["clique", "triangle", "weights", "lists", "given"])
+@pytest.mark.parametrize("seed", range(2))
+def test_colours_that_differ(rule, seed, monkeypatch):
+    monkeypatch.setattr("pyomo_dw.search.tree._SMALL", 0)  # no rounds for the sake of prices
+    rng = np.random.default_rng(seed)
+    edges = random_edges(rng, 11) if seed else MYCIELSKI
+    problem, split = model(11, edges, 6)
+    cost, lower, upper = (a.reshape(6, 12) for a in (problem.cost, problem.lower, problem.upper))
+    if rule == "clique":
+        lower[[0, 1], edges[0]] = 1
+    elif rule == "given":
+        lower[rng.integers(3, size=3), rng.choice(11, 3, replace=False)] = 1
+    elif rule == "weights":
+        cost *= rng.permutation(6)[:, None] + 1
+    else:
+        upper[:, :11] = np.tri(11, 6).T if rule == "triangle" else rng.random((6, 11)) < 0.7
+    result, optimum = run(problem, split, disable=frozenset({"aggregation"})), oracle(problem)
+    assert_solved(result, optimum)
+    assert_sound(result, problem, optimum)
+    assert result.rounds == 0 or rule == "lists"
+
+
 def test_too_few_colours_are_infeasible():
     result = run(*model(11, MYCIELSKI, 3))
     assert_solved(result, INF)

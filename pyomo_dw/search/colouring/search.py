@@ -35,7 +35,7 @@ class Colouring:
     branched = 0  # its nodes are far too light to count beside the tree's
 
     def __init__(self, context: Context, graph: Graph) -> None:
-        self._context, self._graph, self._size = context, graph, len(graph.variables)
+        self._context, self._graph, self._size = context, graph, len(graph.adjacent)
         self._degree = graph.adjacent.sum(axis=1, dtype=np.int64)
         self._lists = np.append(0, np.cumsum(self._degree)), graph.adjacent.nonzero()[1].copy()
         self._clique: Ints = np.zeros(0, dtype=int)
@@ -43,15 +43,14 @@ class Colouring:
         self._least, self._most, self._is_rejected = 0, context.form.n_blocks + 1, False
         self._best = np.full(self._size, -1, dtype=np.int64)
         self._spent = self._others = 0.0
+        self._noise = 1e-3 * context.form.problem.cost[graph.setups].min()
 
     def start(self) -> Status | None:
         context, graph = self._context, self._graph
         self._clique = clique = large_clique(graph.adjacent, context.clock)
         context.raise_root_bound(self._value(len(clique)))
-        if context.centre is None:  # the prices that prove as much, and beat the LP's
-            prices = np.zeros(len(context.form.row_lower))
-            prices[graph.rows[clique]] = graph.cost / graph.units[clique]
-            context.centre = Certificate(prices, np.full(1, -np.inf), -math.inf)
+        if context.centre is None and len(context.form.groups) == 1:
+            self._suggest_prices(graph.rows[clique])
         context.progress.nodes = 1
         while self._goes_on() and self._spent < min(_START * self._class**2, _LONGEST_START):
             self._advance()
@@ -64,6 +63,13 @@ class Colouring:
             self._advance()
         return Status.OPTIMAL if self._context.progress.is_settled() else None
 
+    def _suggest_prices(self, rows: Ints) -> None:
+        """The prices that prove what a clique does are a better start than the LP's."""
+        form = self._context.form
+        prices = np.zeros(len(form.row_lower))
+        prices[rows] = form.cost.max() / form.linking.data[form.linking.indptr[rows]]
+        self._context.centre = Certificate(prices, np.full(1, -np.inf), -math.inf)
+
     @property
     def _class(self) -> float:
         return self._size / self._most
@@ -74,13 +80,13 @@ class Colouring:
         context.clock.check()
         if self._is_rejected or progress.is_settled():
             return False
-        values = np.array([progress.objective, progress.bound]) - context.form.problem.offset
-        used, needed = values / self._graph.cost
-        if (most := round(min(used - 1, context.form.n_blocks))) < self._most:
-            self._begin_tabu(most)
-        if (least := math.ceil(needed - 0.5)) > self._least:
+        values = self._graph.values
+        reached = np.searchsorted(values + self._noise, [progress.objective, progress.bound])
+        if (most := int(reached[0]) - 1) < self._most:
+            self._begin_tabu(max(most, 1))
+        if (least := max(int(reached[1]), len(self._clique))) > self._least:
             self._begin_backtracking(least)
-        return self._least <= self._most
+        return least <= most
 
     def _begin_tabu(self, colours: int) -> None:
         colour = np.where(self._best < colours, self._best, -1)
@@ -115,16 +121,18 @@ class Colouring:
             context.record()
 
     def _value(self, colours: int) -> float:
-        form = self._context.form
-        return (
-            form.problem.offset + self._graph.cost * colours
-            if colours <= form.n_blocks
-            else math.inf
-        )
+        return float(np.append(self._graph.values, math.inf)[min(colours, len(self._graph.values))])
 
     def _offer(self, colour: Ints) -> None:
-        form, graph = self._context.form, self._graph
+        """Give each colour a block that can hold its vertices. If that fails, this search ends."""
+        graph, size = self._graph, len(self._graph.rows)
         self._best = colour = np.unique(colour, return_inverse=True)[1].astype(np.int64)
-        x, cols = np.zeros(form.problem.n_cols), form.groups[0].cols
-        x[cols[colour, graph.variables]] = x[cols[colour, graph.setup]] = 1.0
-        self._is_rejected = not self._context.offer(x)  # then another linking row has a say
+        used, given = colour.max() + 1, self._size - size
+        holds = np.c_[graph.cols[:used] >= 0, np.eye(used, given, dtype=bool)]
+        fits, block = ~((colour == np.arange(used)[:, None]) @ ~holds.T), np.empty(used, dtype=int)
+        for c in np.argsort(fits.sum(axis=1)).tolist():  # exact where the blocks' lists are nested
+            block[c] = fits[c].argmax() if fits[c].any() else -1
+            fits[:, block[c]] = False
+        x = self._context.form.problem.lower.copy()
+        x[graph.cols[block[colour[:size]], np.arange(size)]] = x[graph.setups[: used - given]] = 1.0
+        self._is_rejected = block.min() < 0 or not self._context.offer(x)
