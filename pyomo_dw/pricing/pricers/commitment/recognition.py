@@ -16,10 +16,11 @@ from scipy.sparse import csr_array
 
 from pyomo_dw.model.problem import Floats, Ints, Problem
 from pyomo_dw.pricing.pricers.commitment.spellings import Terms, share_totals, with_implied_binaries
-from pyomo_dw.structure.rows import implied_bounds
+from pyomo_dw.structure.rows import implied_bounds, per_row
 
 _FEWEST_PERIODS = 3
 _MOST_BINARIES, _MOST_PIECES = 16, 60  # per period; the binaries are kept as bits
+_MOST_PER_ROW = 6  # continuous variables: beyond it a block is made of tables, and slow to refuse
 _MOST_NODES = 300  # of the graph whose eigenvector orders the periods; beyond, the columns do
 _LEFT_OUT = 0.25  # rows per period that may fit no pattern, such as a limit on energy
 
@@ -52,10 +53,13 @@ def recognise(problem: Problem, way: int) -> Unit | None:
         or min(integer.sum(), (~integer).sum()) < _FEWEST_PERIODS
     ):
         return None
+    if (~integer).sum() > _MOST_PER_ROW * len(sizes):
+        return None
+    is_long = per_row(np.add, 1 * ~integer[problem.matrix.indices], problem.matrix) > _MOST_PIECES
+    if is_long.sum() > _LEFT_OUT * integer.sum():
+        return None
     lower, upper = implied_bounds(problem)
     if lower[integer].min() < 0 or upper[integer].max() > 1 or (lower > upper).any():
-        return None
-    if (~integer).sum() > len(sizes) + sizes[problem.row_lower == problem.row_upper].sum():
         return None
     problem = with_implied_binaries(replace(problem, lower=lower, upper=upper))
     integer, (lower, upper) = problem.integer, implied_bounds(problem)

@@ -20,7 +20,7 @@ from pyomo_dw.structure.rows import NOISE
 # The rows of an item's `data` after the three of units.
 DEMAND, MOST = 3, 4
 # The rows of a `case`: per period, with lower bounds taken out. Three of cost and of room, by role.
-_ROOM, _DUE, _OPEN, _SHUT, _LOT, _LEVEL = 3, 6, 7, 8, 9, 10
+_ROOM, _DUE, _OPEN, _SHUT, _LOT, _LEVEL, _FIRST = 3, 6, 7, 8, 9, 10, 11
 
 
 @entry
@@ -144,11 +144,15 @@ def _forward(
     case: Floats, periods: int, levels: Floats, slack: float, reached: Floats, queue: Ints
 ) -> float:
     """`reached` gets the least cost of each level before each period. Returns the optimum."""
-    size = len(levels)
-    for k in range(size):
-        reached[k] = np.inf if k else 0.0
+    width, first = len(levels), 0  # the levels below `first` have fallen behind the demand
+    for k in range((periods + 1) * width):
+        reached[k] = np.inf
+    reached[0], every = 0.0, levels
     for t in range(periods):
-        before, after = reached[t * size :], reached[(t + 1) * size :]
+        while first < width - 1 and reached[t * width + first] == np.inf:
+            first += 1
+        before, after = reached[t * width + first :], reached[(t + 1) * width + first :]
+        levels, size, case[_FIRST, t] = every[first:], width - first, first
         unit, opened, shut = case[MAKE, t], case[_OPEN, t], case[_SHUT, t]
         room, least, head, tail = case[_ROOM + MAKE, t], np.inf, 0, 0
         if room == 0 or opened == np.inf:
@@ -173,8 +177,8 @@ def _forward(
                 after[k] = min(before[k] + shut, before[queue[head]] + unit * lot + opened)
         _add_holding(case, t, levels, slack, after)
     best = np.inf
-    for k in range(size):
-        best = min(best, reached[periods * size + k])
+    for k in range(width):
+        best = min(best, reached[periods * width + k])
     return best
 
 
@@ -188,7 +192,7 @@ def _trace(case: Floats, periods: int, levels: Floats, slack: float, reached: Fl
         room, level = case[_ROOM + MAKE, t], levels[at]
         reach, best, source = room + slack + NOISE if room > 0 else 0.0, np.inf, at
         for k in range(at, -1, -1):
-            if level - levels[k] > reach or case[_OPEN, t] == np.inf:
+            if level - levels[k] > reach or case[_OPEN, t] == np.inf or k < case[_FIRST, t]:
                 break
             value = reached[t * size + k] + case[MAKE, t] * (level - levels[k]) + case[_OPEN, t]
             if value < best:

@@ -16,7 +16,7 @@ from pyomo_dw.pricing.programs import Programs
 from pyomo_dw.pricing.protocol import Block
 from pyomo_dw.structure.region import Layout
 
-_CELL_WORK = 3e-9  # per period and level
+_CELL_WORK = 2.2e-9  # per period and level
 _MOST_CELLS = 300_000  # periods times whole levels
 
 
@@ -64,7 +64,7 @@ class LotSizing(Programs):
 
         longest = self._columns.shape[2]
         cells = max(_MOST_CELLS, (longest + 2) ** 2)
-        room = np.empty((11, longest)), np.empty(cells), np.empty(cells), np.empty(cells, np.int64)
+        room = np.empty((12, longest)), np.empty(cells), np.empty(cells), np.empty(cells, np.int64)
         return call, plan_items, Items(self._shapes, self._columns, self._data, *room)
 
     def run(

@@ -108,6 +108,8 @@ def _split_rows(
     sizes = np.diff(matrix.indptr)
     uses = np.bincount(matrix.indices[np.repeat(sizes > 1, sizes)], minlength=problem.n_cols)
     is_switch = (problem.integer & (lower >= 0) & (upper <= 1)).tolist()
+    if not any(is_switch):
+        return {}, [], []
     starts, columns, values = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
     links: _Links = {}
     setups, rest = set[int](), dict[int, _Row]()
