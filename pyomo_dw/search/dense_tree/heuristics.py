@@ -15,13 +15,12 @@ from pyomo_dw.search.dense_tree.tree import Style, Tree
 
 _ROUNDS, _ROUND_SHARE = 250, 0.02  # for one neighbourhood: at least, and of all rounds so far
 _LOOSER = 2.0  # times the tree's, the precision of a neighbourhood's nodes
-_DIFFERENCES, _WINDOW, _BLOCKS = range(3)  # the neighbourhoods
-_TURNS = _DIFFERENCES, _WINDOW, _DIFFERENCES, _BLOCKS, _DIFFERENCES  # the first gains most
-_FIRST_SIZES, _GROWTH = (1.0, 0.4, 0.3), 1.25  # the share that each leaves free, and its steps
+_DIFFERENCES, _WINDOW, _BLOCKS, _NODE = range(4)  # the neighbourhoods; the last is the node in hand
+_TURNS = _DIFFERENCES, _WINDOW, _DIFFERENCES, _NODE, _BLOCKS, _DIFFERENCES, _NODE
+_FIRST_SIZES, _GROWTH = (1.0, 0.3, 0.3, 1.0), 1.35  # the share that each leaves free, and its steps
 _DIVE_PRECISION, _DIVE_ROUNDS = 0.1, 200
 _AT_ONCE = 0.9  # a dive also rounds up all counts with at least this fraction
-_BACKTRACKS = 10
-_LEAST_SHARE, _MOST_SHARE = 0.15, 0.35  # of the work, for neighbourhoods
+_LEAST_SHARE, _MOST_SHARE = 0.25, 0.45  # of the work, for neighbourhoods
 
 
 class Heuristics:
@@ -53,23 +52,25 @@ class Heuristics:
         return self._work < max(share, _LEAST_SHARE) * self._master.work
 
     def dive(self) -> None:
-        """Round the count that is nearest to its ceiling up, and if that fails, down."""
-        master, backtracks = self._master, _BACKTRACKS
+        """Round up the count that is nearest to its ceiling, unless down proves cheaper."""
+        master, now = self._master, self._master.now
         master.load(self._root)
         outcome = master.solve(_DIVE_PRECISION, _DIVE_ROUNDS)
         while outcome == SOLVED and len(counts := self._branching.fractional()):
-            values, before = master.activity[counts], master.basis()
+            values, before, value = master.activity[counts], master.basis(), float(now["value"])
             nearest = int(np.argmax(values % 1.0))
             raised = values % 1.0 >= min(_AT_ONCE, values[nearest] % 1.0)
             master.low[counts[raised]] = np.ceil(values[raised])
             outcome = master.solve(_DIVE_PRECISION, _DIVE_ROUNDS)
-            if outcome != SOLVED and backtracks:
+            up = float(now["value"]) if outcome == SOLVED else math.inf
+            if up > value + master.effort.jump * abs(value):
+                after = master.basis()
                 master.load(before)
-                master.high[counts[nearest]], backtracks = (
-                    math.floor(values[nearest]),
-                    backtracks - 1,
-                )
+                master.narrow(counts[nearest], values[nearest], 0)
                 outcome = master.solve(_DIVE_PRECISION, _DIVE_ROUNDS)
+                if up < (now["value"] if outcome == SOLVED else math.inf):
+                    master.load(after)
+                    outcome = master.solve(_DIVE_PRECISION, _DIVE_ROUNDS)
         if outcome == SOLVED:
             self._search()
 
@@ -79,14 +80,15 @@ class Heuristics:
         if incumbent is None:
             return False
         kind, self._turn = _TURNS[self._turn % len(_TURNS)], self._turn + 1
-        incumbent, relaxed = incumbent[self._deciding], relaxed[self._deciding]
-        free = self._neighbourhood(kind, incumbent, relaxed)
-        if (key := hash((free.tobytes(), incumbent.tobytes()))) in self._searched:
-            return False
-        self._searched.add(key)
-        master.load(self._root)
-        fixed = self._deciding[~free]
-        master.low[fixed] = master.high[fixed] = incumbent[~free]
+        if kind != _NODE:  # a tree under a guessed cutoff never plunges to a solution by itself
+            incumbent, relaxed = incumbent[self._deciding], relaxed[self._deciding]
+            free = self._neighbourhood(kind, incumbent, relaxed)
+            if (key := hash((free.tobytes(), incumbent.tobytes()))) in self._searched:
+                return False
+            self._searched.add(key)
+            master.load(self._root)
+            fixed = self._deciding[~free]
+            master.low[fixed] = master.high[fixed] = incumbent[~free]
         before, work = float(master.now["cutoff"]), master.work
         is_done = self._search()
         self._work += master.work - work

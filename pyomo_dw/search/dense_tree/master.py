@@ -29,6 +29,7 @@ from pyomo_dw.search.dense_tree.state import (
 )
 
 _SPARE_ROWS = 400  # room in the LP for cuts, counts and lazy rows
+_MANY_BINDING = 0.3  # rows per group
 _FIRST_POINTS = 2_048
 _MOST_BYTES = 4e8  # of the points and the open nodes, from which the tree goes depth first
 _COPIES, _WORTH_A_COPY = 40, 60  # the latest nodes keep their tableau, from this many rows
@@ -166,6 +167,16 @@ class Master:
         return self.model.linking_prices(
             centre[: self.now["first_convexity"]], centre[self.counts.stop :]
         )
+
+    def leans_on_left_out_rows(self) -> bool:
+        """Whether many units have a row that binds, as a need for energy does, and is left out.
+
+        The general tree prices those exactly, which is far stronger.
+        """
+        model, programs = self.model, self.model.programs
+        first, n = self.counts.stop + model.first_left_out, len(programs.left_out[1])
+        binding = np.count_nonzero((self.arrays.centre * self.arrays.is_active)[first : first + n])
+        return programs.has_many_plans and bool(binding > _MANY_BINDING * len(self._jobs))
 
     def fix(self) -> int:
         """Reduced-cost fixing at the centre: `PRUNED`, `SOLVED`, or `PRICE` to solve again."""

@@ -65,6 +65,7 @@ class Model:
         self._scales = self._scales_of(rows)
         is_inequality = rows.low < rows.high
         self._is_lazy = is_inequality & (is_inequality.sum() >= _MANY_INEQUALITIES)
+        self.first_left_out = int(self._is_lazy.sum())  # among the lazy rows
         self.core = self.scaled(rows.only(~self._is_lazy))
         self.lazy = self.scaled(stacked(rows.only(self._is_lazy), self._left_out()))
 
@@ -77,7 +78,7 @@ class Model:
     def linking_prices(self, core: Floats, lazy: Floats) -> Floats:
         """From the prices of the table's rows."""
         prices = np.zeros(len(self._scales))
-        prices[~self._is_lazy], prices[self._is_lazy] = core, lazy[: self._is_lazy.sum()]
+        prices[~self._is_lazy], prices[self._is_lazy] = core, lazy[: self.first_left_out]
         return (prices * self._scales)[: len(self.form.row_lower)]
 
     def compact_totals(self, totals: Floats) -> Floats:

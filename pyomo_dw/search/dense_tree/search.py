@@ -28,7 +28,9 @@ _ROOT_PRECISION, _ROOT_SMOOTHING, _ROOT_ROUNDS = 5e-3, 0.8, 5_000
 _CUT_ROUNDS, _CUT_STALLS, _CUT_GAIN = 30, 3, 1e-5  # a round stalls below this relative gain
 _PLUNGE = 0.5  # of the gap
 _FIRST_GUESS, _GUESS_GROWTH = 2e-4, 1.6  # of the root's bound: how far above it, and its steps
-_WORTH_A_GUESS = 0.7  # of the root's gap: a higher guess saves less than a second search costs
+_LEAST_GROWTH, _WORK_GROWTH = 1.1, 4.0  # smaller steps keep each tree to this multiple of the last
+_WORTH_A_GUESS = 0.8  # of the root's gap: a higher guess saves less than a second search costs
+_FEW_NODES = 30  # a smaller tree says nothing of that multiple
 _REPORT_WORK = 0.05  # between two entries in the history
 _PATIENCE = 0.5  # work in the tree without any solution, from which the general tree helps
 
@@ -42,6 +44,7 @@ class Search:
         self._heuristics: Heuristics | None = None
         self._tree: Tree | None = None
         self._guess, self._earlier_nodes = math.inf, 0
+        self._tried = [(0.0, 1)]  # per finished tree: its room above the root's bound, and nodes
 
     @property
     def branched(self) -> int:
@@ -95,8 +98,18 @@ class Search:
             return
         self._report()
         self._tree, self._earlier_nodes = None, self.branched
+        self._tried.append((self._guess - self._root.bound, tree.nodes))
         if self._guess < progress.cutoff():
-            self._plant(_GUESS_GROWTH * (self._guess - self._root.bound))
+            self._plant(self._next_room())
+
+    def _next_room(self) -> float:
+        """A tree's nodes grow exponentially in its room, at a rate that the last two show."""
+        (before, fewer), (room, nodes) = self._tried[-2:]
+        step = (_GUESS_GROWTH - 1.0) * room
+        if nodes >= _FEW_NODES and nodes > fewer:
+            step = min(step, (room - before) * math.log(_WORK_GROWTH) / math.log(nodes / fewer))
+        least = 2.0 * self._progress.tolerance(self._guess)  # the accepted gap covers a smaller one
+        return room + max(step, least, (_LEAST_GROWTH - 1.0) * room)
 
     def _plant(self, room: float) -> None:
         """Begin a tree with its cutoff so far above the root's bound."""
@@ -118,6 +131,8 @@ class Search:
         if outcome not in (SOLVED, PRUNED) or not math.isfinite(now["bound"]):
             return False
         context.raise_root_bound(float(now["bound"]))
+        if master.leans_on_left_out_rows():
+            return False
         unknown = np.full(len(context.form.blocks), -np.inf)
         context.centre = Certificate(master.prices(), unknown, -math.inf)
         context.root_hope, stalls = -math.inf, 0
