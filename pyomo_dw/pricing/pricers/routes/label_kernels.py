@@ -138,7 +138,7 @@ def extend_labels(
     # A label that remembers nothing dominates all dearer ones after it: it can lower the ceiling.
     layered = np.int64(least.shape[2] > 1)
     lowers = mode == EXACT and resources == 1 + layered and words == rule_word
-    to_bucket = trailing_zeros(least.shape[1] // BUCKETS)  # type: ignore[call-arg]
+    to_bucket: int = trailing_zeros(least.shape[1] // BUCKETS)  # type: ignore[call-arg]
     front, back = np.empty(BUCKETS, np.int64), np.empty(BUCKETS, np.int64)
     hints, passed = np.empty(len(head), np.int64), np.empty((len(head) + 1, 3), np.int64)
     for bucket in range(BUCKETS):
