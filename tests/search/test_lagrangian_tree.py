@@ -221,7 +221,7 @@ def test_a_stalled_tree_takes_turns_with_the_lp_tree(endings, monkeypatch):
 def test_short_columns_go_to_the_lp_tree_early(endings, monkeypatch):
     monkeypatch.setattr(search, "_BRIEF_TRY", 0.0)
     for jobs in (12, 30):
-        problem, split = model("assignment", 0, blocks=4, jobs=jobs)
+        problem, split = model("median", 0, blocks=4, jobs=jobs)
         assert_solved(run(problem, split), oracle(problem))
     assert endings == [None, Status.OPTIMAL]
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_dw.search.lagrangian_tree.arrays import FREE, PRICE, Node
+from pyomo_dw.search.lagrangian_tree.arrays import FREE, LOWER, PRICE, Node
 from pyomo_dw.search.lagrangian_tree.ascent import Plan
 from pyomo_dw.search.lagrangian_tree.branching import Branching
 from pyomo_dw.search.lagrangian_tree.relaxation import ONCE, Relaxation
@@ -16,6 +16,7 @@ from pyomo_dw.search.lagrangian_tree.sweep import Sweep, search_briefly
 
 _STEP = Plan(30, 4, math.inf, 3.0)
 _LEAST_REACH, _MOST_REACH = 0.05, 10.0  # in typical costs: how far above its bound a step aims
+_SPARE = 0.002  # of the demand, and more after each failure
 _IDLE = 0.05  # a share that counts as zero
 # Above each share, a step fixes at most this part of the ones that are still to be chosen.
 _BITES = ((0.9, 0.3), (0.6, 0.05))
@@ -84,9 +85,17 @@ class Diving:
         relaxation, level = self._relaxation, self._relaxation.cutoff()
         if relaxation.translation.makespan is not None:  # mostly aim well below the incumbent
             level -= max(level - search.cutoff(), 0.0) * (1.0 - self._rng.random() ** 3)
-        start = relaxation.below(root, level)
+        start = relaxation.below(self._with_spare_capacity(root), level)
         ones = first + np.flatnonzero(guide.value[first:] == 1)
         return start and relaxation.with_values(start, ones, 1)
+
+    def _with_spare_capacity(self, root: Node) -> Node:
+        """The cheapest cover of the demand is often too tight to pack, and so no first solution."""
+        relaxation, row = self._relaxation, self._relaxation.model.kept
+        if row < len(relaxation.translation.source) or relaxation.context.progress.x is not None:
+            return root
+        side = root.state[LOWER, row] * (1.0 + _SPARE * (1 + self._failures))
+        return relaxation.with_side(root, row, np.floor(side), True) or root
 
     def _dive(self, node: Node | None, reach: float) -> Iterator[tuple[Node, float]]:
         """Each node with its bound, just after it was bounded."""

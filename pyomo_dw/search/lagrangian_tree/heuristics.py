@@ -15,7 +15,7 @@ from pyomo_dw.search.lagrangian_tree.relaxation import Relaxation
 from pyomo_dw.search.lagrangian_tree.sweep import Sweep
 
 _HEAD_START = 0.15  # work of the tree before the first one runs: many models need no more
-_SHARE = 0.3  # of the tree's work, after a success
+_SHARE = 0.3  # of the tree's work, after a success and before the first
 _HALF_LIFE, _LEAST_SHARE = 0.15, 0.08  # that share halves with this much fruitless work
 _LEAST_WEIGHT, _MEMORY = 0.05, 0.7  # of a heuristic's record of success
 
@@ -56,7 +56,7 @@ class Heuristics:
         self._due[kind] += work / (self._success[kind] + _LEAST_WEIGHT)
         faded = max(self._share * 0.5 ** (work / _HALF_LIFE), _LEAST_SHARE)
         self._share, self._credit = (
-            _SHARE if improved else faded,
+            _SHARE if improved or progress.x is None else faded,
             self._credit - work * (not improved),
         )
         self._began, self.work = relaxation.work, self.work + work

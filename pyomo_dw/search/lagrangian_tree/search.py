@@ -170,7 +170,7 @@ class LagrangianTree:
 
 
 def _has_short_columns(relaxation: Relaxation) -> bool:
-    """At the root, just bounded. Not under a cover of the set-ups, which the LP tree lacks."""
+    """At the root, just bounded. Only under a count of set-ups, or with rejections, do they pay."""
     model, sub, (blocks, n_items, count) = (
         relaxation.model,
         relaxation.sub,
@@ -180,7 +180,7 @@ def _has_short_columns(relaxation: Relaxation) -> bool:
     if relaxation.translation.makespan is not None:
         return False
     if not relaxation.translation.has_rejections:
-        if model.kept >= len(relaxation.translation.source):
+        if not 0 <= model.kept < len(relaxation.translation.source):
             return False
         opened += sub.share[n_items:count].sum()
     return bool(relaxation.packs_items and 0 < model.n_jobs <= _FEW_ITEMS * opened)
