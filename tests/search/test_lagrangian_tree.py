@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
+from pyomo_dw.resolve.memory import Memory
 from pyomo_dw.search.lagrangian_tree import heuristics, search
 from pyomo_dw.search.result import Status
 from tests.support.block_models import (
@@ -247,6 +248,23 @@ def test_the_reported_prices_prove_the_root_bound(kind, seed, endings):
     assert (
         endings == [Status.OPTIMAL] and result.root_bound - 1.01 <= bound <= result.objective + 1e-6
     )
+
+
+def test_jobs_that_fill_all_knapsacks_together_are_packed_at_the_root(endings):
+    rng = np.random.default_rng(0)
+    weight, profit = rng.integers(10, 200, (2, 40))
+    parts = [_knapsack(rng, -profit, weight, capacity, None) for capacity in (500, 650, 800)]
+    sides = np.full(40, -INF), np.ones(40)
+    problem, split = split_of(*assemble(parts, np.tile(np.eye(40), 3), sides))
+    together, memory = (
+        assemble([_knapsack(rng, -profit, weight, 1950, None)], np.eye(40), sides),
+        Memory(),
+    )
+    for _ in range(2):  # the second time from the first one's prices
+        result = run(problem, split, memory=memory)
+        assert_solved(result, oracle(together[0]))
+        assert result.nodes == 1
+    assert endings == [Status.OPTIMAL] * 2
 
 
 def test_many_twins_are_left_to_the_lp_tree(endings):

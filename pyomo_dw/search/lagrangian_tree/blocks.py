@@ -127,28 +127,30 @@ def _with_overtime(block: Problem, col: int) -> tuple[Knapsack, Floats] | None:
 
 def divisible_knapsacks(form: Reformulation, limit: Floats, clock: Clock) -> list[Knapsack] | None:
     """Blocks of flows behind a set-up. `limit` has, per column, the demand that it serves."""
-    knapsacks = []
-    for group, block in zip(form.groups, form.blocks, strict=True):
+    knapsacks, sizes = [], np.array([(b.problem.n_rows, b.problem.n_cols) for b in form.blocks])
+    labels = [np.repeat(np.arange(len(sizes)), counts) for counts in sizes.T]
+    blocks = form.problem.restrict(form.block_rows, form.original[len(form.master_only) :])
+    fits, *read = read_knapsacks(blocks, *labels)
+    if not fits.all():
+        return None
+    parts = (np.split(values, np.cumsum(sizes[:-1, 1])) for values in read)
+    for group, block, size, share in zip(form.groups, form.blocks, *parts, strict=True):
         clock.check()
         problem = block.problem
-        labels = (np.zeros(size, dtype=int) for size in (problem.n_rows, problem.n_cols))
-        fits, size, share = read_knapsacks(problem, *labels)
-        if not fits.all():
-            return None
         setups = np.flatnonzero(problem.integer & (problem.lower < problem.upper))
         is_closed = (problem.upper[problem.integer] == 0).any()
         if is_closed and problem.upper.any():
             return None  # propagation has stopped early
         flows = np.flatnonzero(~problem.integer & (size > 0))
-        size, share = size[flows], share[flows]
+        most, load = size[flows], share[flows]
         for cols in group.cols:
             # An item is a whole demand, even one that the capacity admits only in part.
             demand = limit[cols[flows]]
-            reaches = (size >= demand * (1 - _ROUNDING)) | (size * share >= 1 - _ROUNDING)
-            step = np.where(reaches & (demand < np.inf), demand, size)
+            reaches = (most >= demand * (1 - _ROUNDING)) | (most * load >= 1 - _ROUNDING)
+            step = np.where(reaches & (demand < np.inf), demand, most)
             if np.isinf(step).any():
                 return None
-            weight = share * step * (share @ step > 1 + _ROUNDING)
+            weight = load * step * (load @ step > 1 + _ROUNDING)
             setup = setups[0] if len(setups) else -1
             knapsacks.append(Knapsack(flows, step, weight, 1 + _ROUNDING, False, setup).on(cols))
     return knapsacks

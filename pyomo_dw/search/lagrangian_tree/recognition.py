@@ -40,6 +40,8 @@ def translate(form: Reformulation, problem: Problem, clock: Clock) -> Translatio
     if has_flows := blocks is None and not form.integer.all():
         base = problem.lower.copy()
         sides, limit = demand_sides(problem, form.linking_rows, sides)
+        if np.isfinite(limit[~problem.integer]).mean() < 0.5:
+            return None  # as in a network, which is thus spared the work below
         blocks = divisible_knapsacks(form, limit, clock)
     if blocks is None:
         return None

@@ -20,9 +20,12 @@ _REACHED, _NEARED = 0.7, 0.2  # shares of the way to a level, which double its d
 
 
 def first_prices(relaxation: Relaxation, node: Node) -> None:
-    """Those of an earlier solve, or else each job's least cost."""
+    """Those of an earlier solve, or else each job's least cost.
+
+    With rejections, those give the bound of all capacities together, which steps would hardly find.
+    """
     model, translation, centre = relaxation.model, relaxation.translation, relaxation.context.centre
-    if centre is not None and translation.makespan is None:
+    if centre is not None and translation.makespan is None and not translation.has_rejections:
         prices = centre.prices[translation.source] / translation.scale
         node.state[PRICE, : len(prices)] = prices
     elif model.n_jobs:

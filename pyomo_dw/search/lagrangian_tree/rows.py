@@ -157,6 +157,6 @@ def find_jobs(rows: Rows, block: Ints) -> tuple[Ints, int]:
         span = slice(matrix.indptr[row], matrix.indptr[row + 1])
         variables = matrix.indices[span]
         if len(variables) and (matrix.data[span] == 1).all() and not is_taken[variables].any():
-            is_job[row] = len(np.unique(block[variables])) == len(variables)
+            is_job[row] = np.bincount(block[variables]).max() == 1
             is_taken[variables] = is_job[row]
     return np.argsort(~is_job, kind="stable"), int(is_job.sum())
