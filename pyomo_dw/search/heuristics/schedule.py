@@ -13,6 +13,7 @@ from pyomo_dw.search.heuristics.best_response import best_response
 from pyomo_dw.search.heuristics.diving import dive
 from pyomo_dw.search.heuristics.master_mip import master_mip
 from pyomo_dw.search.heuristics.neighbourhoods import Neighbourhoods
+from pyomo_dw.search.heuristics.routes import RouteSearch
 from pyomo_dw.search.heuristics.sub_mip import sub_mip
 
 _SHARE = 0.25  # of all work, for as long as solutions keep coming
@@ -46,7 +47,8 @@ class Schedule:
         self._heuristics = [*self._first, self._master]
         if (routes := c.local_search) is not None:  # far quicker than diving and sub-MIPs
             self._first = [rounding, _Heuristic(lambda *_: routes.run())]
-            self._heuristics = [*self._first, diving, self._master]
+            dives = [] if isinstance(routes, RouteSearch) else [diving]  # labelling is too dear
+            self._heuristics = [*self._first, *dives, self._master]
             self._last_resorts.insert(0, diving)
         self._early = self._first  # while the root is unfinished
         if responses is not None:
