@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+COMPILING = "Compiling the solver's inner loops. This happens once; later runs load them from disk."
+
 
 class Stopped(Exception):
     """Unwinds a phase once its clock has run out or was stopped."""

@@ -77,7 +77,8 @@ class ClassicDantzigWolfe(DantzigWolfe):
         return True
 
     def has_capability(self, name: str) -> bool:
-        return name in ("linear", "integer", "sos1", "sos2")
+        # A quadratic objective must be convex, and without integers. Any other is refused by name.
+        return name in ("linear", "integer", "sos1", "sos2", "quadratic_objective")
 
     def default_variable_value(self) -> None:
         return None

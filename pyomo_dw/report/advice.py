@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from pyomo_dw.clock import COMPILING
 from pyomo_dw.report.summary import percent
 from pyomo_dw.search.result import Result, Status, relative_gap
 from pyomo_dw.structure.decomposition import Decomposition
@@ -23,6 +24,8 @@ _SLOW_BLOCK = 3.0  # times the mean
 def at_a_limit(result: Result, decomposition: Decomposition | None) -> list[str]:
     if result.status not in (Status.TIME_LIMIT, Status.NODE_LIMIT):
         return []
+    if COMPILING in result.notes:
+        return ["What to try: the same solve again. This one spent time on compiling inner loops."]
     total = max(result.timings["total"], 1e-9)
     shares = {phase: result.timings.get(phase, 0.0) / total for phase in _PHASES}
     remedies = [*_for_the_answer(result), *_for_the_time(result, shares, decomposition)]

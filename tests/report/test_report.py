@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_dw import Decomposition, InputError, detect
-from pyomo_dw.clock import Clock
+from pyomo_dw.clock import COMPILING, Clock
 from pyomo_dw.report import log, plots
 from pyomo_dw.report.advice import at_a_limit
 from pyomo_dw.report.summary import percent
@@ -167,6 +167,13 @@ def test_prices_show_their_contents():
     prices = report_of(plants()).prices
     assert repr(prices) == str(prices) == "shared  3"
     assert Page(prices._repr_html_()).text == "constraintpriceshared3"
+
+
+def test_time_lost_to_compiling_is_blamed_on_nothing_else():
+    result = Result(Status.TIME_LIMIT, "branch_and_price", notes=[COMPILING])
+    result.timings = {"total": 10.0, "detection": 9.9}
+    (advice,) = at_a_limit(result, None)
+    assert "again" in advice and "detect" not in advice
 
 
 def test_a_solve_at_its_limit_says_where_the_time_went_and_what_to_try():
