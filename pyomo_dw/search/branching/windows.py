@@ -19,7 +19,6 @@ from pyomo_dw.pricing.pricers.flows.acyclic import path_of
 from pyomo_dw.search.branching.candidate import Candidate
 from pyomo_dw.structure.region import Region
 
-_CANDIDATES = 6  # the jobs that are spread most widely, in cost and then in time
 _LEAST_SHARE = 1e-4  # of a row on either side; below it the other rules take over
 
 # Per linking row of arcs: its variables in some order, and their places in that order.
@@ -28,6 +27,10 @@ _known: WeakKeyDictionary[Reformulation, list[_Choice]] = WeakKeyDictionary()
 
 
 def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
+    """Only the job that is spread most widely, in cost and then in time.
+
+    Probing would prefer others: a job that is free to move has few columns, and so seems dear.
+    """
     if primal.form not in _known:
         _known[primal.form] = _choices(primal.form)
     form, totals = primal.form, primal.compact_totals
@@ -48,8 +51,7 @@ def candidates(primal: MasterSolution, tolerance: float) -> list[Candidate]:
         child = partial(_child, variables[:cut], variables[cut:])
         late = float(shares[used >= cut].sum())
         found.append((spread, Candidate((kind, row, cut), kind, late, child)))
-    found.sort(key=lambda item: item[0], reverse=True)
-    return [candidate for _, candidate in found[:_CANDIDATES]]
+    return [max(found, key=lambda item: item[0])[1]] if found else []
 
 
 def _child(early: Ints, late: Ints, region: Region, up: bool) -> Region:
