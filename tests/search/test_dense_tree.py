@@ -21,7 +21,7 @@ from tests.support.block_models import (
 from tests.support.unit_models import SPELLINGS, fleet
 
 
-def items(rng, count=4, periods=6, copies=1):
+def items(rng, count=4, periods=6, copies=1, whole=False):
     """Items that share a machine with set-up times. Some limit their lots or their stock."""
     eye, zeros, blocks, uses = np.eye(periods), np.zeros(periods), [], []
     for _ in range(count):
@@ -32,7 +32,7 @@ def items(rng, count=4, periods=6, copies=1):
         cost = np.repeat([0, rng.integers(1, 4), rng.integers(10, 40)], periods)
         upper = np.repeat([INF, rng.choice([INF, 9]), 1], periods)
         sides = np.r_[demand, zeros - INF], np.r_[demand, zeros]
-        blocks.append((cost, matrix, *sides, 0 * cost, upper, upper == 1))
+        blocks.append((cost, matrix, *sides, 0 * cost, upper, (upper == 1) | whole))
         uses.append(np.c_[eye, 0 * eye, rng.integers(1, 4) * eye])
     capacity = zeros + 7.5 * count * copies
     return assemble(blocks * copies, np.hstack(uses * copies), (zeros - INF, capacity))
@@ -59,6 +59,11 @@ def check(model, endings, **settings):
 def test_lot_sizing(disable, endings):
     rng, disable = np.random.default_rng(0), frozenset(disable.split())
     assert sum(check(items(rng), endings, disable=disable) for _ in range(6)) >= 3
+
+
+def test_lots_in_whole_numbers(endings):
+    rng = np.random.default_rng(0)
+    assert sum(check(items(rng, whole=True), endings) for _ in range(4)) >= 2
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
@@ -94,7 +99,7 @@ def test_without_a_solution_it_takes_turns_with_the_general_tree(endings, monkey
 
 def test_depth_first_once_memory_is_short(endings, monkeypatch):
     monkeypatch.setattr("pyomo_dw.search.dense_tree.master._MOST_BYTES", 0)
-    monkeypatch.setattr("pyomo_dw.search.dense_tree.master._FIRST_POINTS", 8)
+    monkeypatch.setattr("pyomo_dw.search.dense_tree.allocation._FIRST_POINTS", 8)
     rng = np.random.default_rng(0)
     assert sum(check(items(rng), endings) for _ in range(4)) >= 2
 

@@ -13,7 +13,6 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 600  # that are always in the LP: a pivot takes time in their square
 _MOST_OWN = 1_000  # master-only variables, after merging
-_MOST_COUNT = 30_000  # nodes keep the counts' bounds in 16 bits
 _LEAST_COVERED = 0.75  # of the integers: the master holds the others, and their bound is the LP's
 
 
@@ -31,8 +30,6 @@ def dense_tree(context: Context) -> Search | None:
         return None
     model = Model(form, programs)
     if len(model.core.low) + len(model.blocks) > _MOST_ROWS or model.first_block > _MOST_OWN:
-        return None
-    if max(-model.counts.low.min(), model.counts.high.max()) > _MOST_COUNT:
         return None
     if (form.row_lower > form.row_upper).any() or (model.lower > model.upper).any():
         return None

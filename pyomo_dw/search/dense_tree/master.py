@@ -15,22 +15,18 @@ from pyomo_dw.clock import Clock
 from pyomo_dw.kernels import call
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.programs import CONDITIONAL, RELAXED
+from pyomo_dw.search.dense_tree.allocation import empty_arrays
 from pyomo_dw.search.dense_tree.effort import QUICK, SLOW
 from pyomo_dw.search.dense_tree.generation import BEGIN, CENTRE, FIX, PACK, ROUND, UNPACK, step
 from pyomo_dw.search.dense_tree.model import Model, Rows
 from pyomo_dw.search.dense_tree.state import (
-    FIELDS,
-    IDLE_COLUMNS,
     NAME,
     PRICE,
     SCALARS,
     VALUE,
-    Dense,
 )
 
-_SPARE_ROWS = 400  # room in the LP for cuts, counts and lazy rows
 _MANY_BINDING = 0.3  # rows per group
-_FIRST_POINTS = 2_048
 _MOST_BYTES = 4e8  # of the points and the open nodes, from which the tree goes depth first
 _COPIES, _WORTH_A_COPY = 40, 60  # the latest nodes keep their tableau, from this many rows
 _PENALTY, _PENALTY_RANGE = 2.0, 1e7  # at first, in mean costs of a block; and how far it may grow
@@ -43,8 +39,8 @@ class Basis:
 
     rows: int
     packed: Floats
-    low: Ints  # of the counts
-    high: Ints
+    low: np.ndarray  # of the counts
+    high: np.ndarray
     penalty: float
     bound: float
     copy: tuple[Any, ...] | None = None  # of the whole LP, which saves building it again
@@ -66,7 +62,7 @@ class Master:
         self.now["first_cut"], self.now["first_block"] = ends[3], n_own
         self.now["offset"], self.now["bound"] = model.form.problem.offset, -np.inf
         self.counts, self._matrix = slice(ends[1], ends[2]), csr_array((0, len(model.cost)))
-        self.arrays = _arrays(model, self.now, int(ends[1]))
+        self.arrays = empty_arrays(model, self.now, int(ends[1]))
         self.add_rows(*parts)
         starts = model.start[n_own:-1]
         self._jobs = np.column_stack([model.blocks, starts, starts]).astype(np.int64)
@@ -76,6 +72,8 @@ class Master:
         self._is_for_pricing[: len(model.binaries)] = (
             model.members[model.group[model.binaries]] == 1
         )
+        is_small = max(-self.low.min(), self.high.max()) < 2**15
+        self._bound_type = np.dtype(np.int16 if is_small else float)  # in which nodes keep those
         self._copied: deque[Basis] = deque()
         self._start()
 
@@ -198,7 +196,7 @@ class Master:
     def basis(self) -> Basis:
         m, rows = self.arrays, int(self.now["rows"])
         step(m, PACK, 0, 0)
-        bounds = self.low.astype(np.int16), self.high.astype(np.int16)
+        bounds = self.low.astype(self._bound_type), self.high.astype(self._bound_type)
         packed = m.packed[: rows + self.now["columns"]].copy()
         basis = Basis(rows, packed, *bounds, self.now["penalty"], self.now["bound"])
         self._bases.add(basis)
@@ -242,7 +240,8 @@ class Master:
         is_free = np.ones(len(m.owner), dtype=bool)
         is_free[used[used >= 0]] = is_free[: self.model.first_block] = False
         n_used = len(is_free) - int(is_free.sum())
-        held = n_used * m.points[0].nbytes + 24 * len(used) + 4 * len(self.low) * len(self._bases)
+        held = n_used * m.points[0].nbytes + 24 * len(used)
+        held += 2 * self._bound_type.itemsize * len(self.low) * len(self._bases)
         self.is_full = 2 * held > _MOST_BYTES
         # Collecting takes time in the number of open nodes, so it must get rarer as they get more.
         wanted = n_used + max(n_used // 2, 4 * len(self._bases), 4 * len(self._jobs))
@@ -256,52 +255,3 @@ class Master:
             m = self.arrays = replace(m, points=points, owner=owner, unused=owner.copy())
         now["unused"] = is_free.sum()
         m.unused[: now["unused"]] = np.flatnonzero(is_free)[::-1]
-
-
-def _aligned(rows: int, width: int) -> Floats:
-    """Zeros that begin on a cache line, which makes pivots a third quicker."""
-    cells = np.zeros(rows * width + 8)
-    return cells[-cells.ctypes.data % 64 // 8 :][: rows * width].reshape(rows, width)
-
-
-def _arrays(model: Model, now: Any, core_rows: int) -> Dense:
-    """With an empty table of rows."""
-    width, n_groups = len(model.cost), len(model.members)
-    rows = core_rows + _SPARE_ROWS
-    columns = (IDLE_COLUMNS + 1) * rows + 2 * n_groups + 16
-    padded = (rows + 16) // 16 * 16 + 8  # an odd number of cache lines
-    table, n_points = np.zeros((5, width)), _FIRST_POINTS + model.first_block
-    table[0], table[1], table[3:] = model.lower, model.upper, -np.inf
-    nothing, no_index = np.zeros(0), np.zeros(0, dtype=np.int64)
-    return Dense(
-        now=now,
-        start=model.start.astype(np.int64),
-        members=model.members,
-        first_binary=np.searchsorted(model.binaries, model.start).astype(np.int64),
-        binaries=model.binaries.astype(np.uint32),
-        cost=model.cost,
-        reduced=model.cost.copy(),
-        table=table,
-        optima=np.zeros(n_groups),
-        is_short=np.zeros(n_groups, dtype=bool),
-        totals=np.zeros(width),
-        first=no_index,
-        index=no_index,
-        entries=nothing,
-        low=nothing,
-        high=nothing,
-        activity=nothing,
-        trial=nothing,
-        centre=nothing,
-        place=no_index,
-        is_active=np.zeros(0, dtype=bool),
-        points=np.empty((n_points, np.diff(model.start).max())),
-        owner=np.zeros(n_points, dtype=np.int64),
-        unused=np.zeros(n_points, dtype=np.int64),
-        active=np.zeros(rows, dtype=np.int64),
-        tableau=_aligned(columns, padded),
-        basic=np.zeros((rows, FIELDS)),
-        nonbasic=np.zeros((columns, FIELDS)),
-        scratch=np.zeros((2, padded)),
-        packed=np.zeros((rows + columns, 3)),
-    )

@@ -13,9 +13,11 @@ from scipy.sparse import csr_array, diags_array, vstack
 
 from pyomo_dw.master.reformulation import Reformulation
 from pyomo_dw.model.problem import Bools, Floats, Ints
+from pyomo_dw.presolve.implied_bounds import implied_bounds
 from pyomo_dw.pricing.programs import Programs
 from pyomo_dw.structure.rows import selection
 
+_PROPAGATION = 1e6  # entries to visit
 _MANY_INEQUALITIES = 150  # from which most are slack, as line limits are: they enter when broken
 
 
@@ -33,6 +35,18 @@ def stacked(*parts: Rows) -> Rows:
     return Rows(vstack(matrices, "csr"), np.concatenate(low), np.concatenate(high))
 
 
+def _bounds(form: Reformulation, chosen: Bools) -> Floats:
+    """Lower and upper. A free variable, such as a voltage angle, gets what the rows imply.
+
+    Without bounds, the rounding error in its reduced cost would leave nothing proved.
+    """
+    bounds = np.array([form.root.lower, form.root.upper])[:, chosen]
+    if (is_free := np.isinf(bounds).all(axis=0)).any():
+        implied = np.array(implied_bounds(form.problem, np.inf, _PROPAGATION))
+        bounds[:, is_free] = implied[:, form.original[chosen][is_free]]
+    return bounds
+
+
 class Model:
     """Its variables are the compact ones, but the master's own that do the same job are merged."""
 
@@ -42,8 +56,7 @@ class Model:
         is_own = ~np.append(programs.covers, False)[layout.part]
         rows = stacked(Rows(form.linking, form.row_lower, form.row_upper), self._dissolved())
         self._own, priced = np.flatnonzero(is_own), np.flatnonzero(~is_own)
-        self._own_bounds = np.array([form.root.lower, form.root.upper])[:, is_own]
-        self._own_bounds *= layout.multiplicity[is_own]
+        self._own_bounds = _bounds(form, is_own) * layout.multiplicity[is_own]
         first, self._merged = self._alike(rows.matrix)
         self.first_block = n_own = len(first)
         self.compact = np.concatenate([self._own[first], priced])

@@ -66,7 +66,9 @@ class Search:
         return status
 
     def take_turn(self, other_bound: float) -> Status | None:
-        return self._tree and self._search(self._context.work - self._seen_work, other_bound)
+        if self._tree is None:
+            return None
+        return self._search(self._context.work - self._seen_work, other_bound)
 
     def _search(self, work: float, other_bound: float) -> Status | None:
         """For this much work, and beyond it while there is a solution and its bound is the best."""
