@@ -31,6 +31,7 @@ class Programs(ABC):
 
     name: str
     has_many_plans = False  # whether the same binaries go with many best plans, as prices vary
+    takes_cuts = True  # whether it stays exact when each variable gets a price of its own
 
     def __init__(self, blocks: list[Block], layout: Layout) -> None:
         self._blocks, self._layout, width = blocks, layout, len(layout.compact)

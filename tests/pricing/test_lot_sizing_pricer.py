@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from pyomo_dw.pricing.pricers.lot_sizing.allocations import Allocations
 from pyomo_dw.pricing.pricers.lot_sizing.pricer import LotSizing
 from tests.support.batch_support import compare, disguised, solve_with
 from tests.support.block_models import INF, lot_sizing
@@ -79,6 +80,35 @@ def test_several_sources_are_priced_and_minimum_lots_checked():
     covered, settled = compare(LotSizing, on_two_machines, 0, count=20)
     assert covered > 0.9 and 0.2 < settled < 1
     compare(LotSizing, on_two_machines, 1, spoil=True, count=30)
+
+
+def allocated(rng):
+    """The facility-location form, with shares in units or in fractions of each demand."""
+    n = rng.integers(3, 6)
+    (due, made), eye, demand = np.tril_indices(n), np.eye(n), rng.integers(1, 9, n)
+    side, size = demand if rng.random() < 0.5 else np.ones(n), len(due)
+    matrix = np.block([[eye[due].T, 0 * eye], [np.eye(size), -eye[made] * side[due, None]]])
+    per_unit = rng.integers(0, 4, n)[made] + rng.integers(1, 3) * (due - made)
+    cost = np.r_[per_unit * (demand / side)[due], rng.integers(0, 30, n)]
+    most = np.r_[[INF] * size, [1] * n]
+    return (
+        cost,
+        matrix,
+        np.r_[side, [-INF] * size],
+        np.r_[side, [0] * size],
+        0 * cost,
+        most,
+        most == 1,
+    )
+
+
+def test_allocations_are_recognised_and_priced_exactly_or_passed_on():
+    covered, settled = compare(Allocations, allocated, 0, count=25)
+    assert covered > 0.9 and settled > 0.3
+    assert compare(Allocations, allocated, 1, spoil=True, count=60)[0] < 0.6
+    rng = np.random.default_rng(2)
+    for problem in (disguised(rng, allocated(rng), False) for _ in range(4)):
+        assert min(conditional_gaps(Allocations, problem, problem.cost, rng)) < 1e-4
 
 
 def without_closing_stock(rng):

@@ -18,7 +18,7 @@ from tests.support.block_models import (
     run,
     split_of,
 )
-from tests.support.unit_models import SPELLINGS, fleet
+from tests.support.unit_models import SPELLINGS, draft, fleet
 
 
 def items(rng, count=4, periods=6, copies=1, whole=False):
@@ -95,6 +95,19 @@ def test_without_a_solution_it_takes_turns_with_the_general_tree(endings, monkey
     for _ in range(3):
         check(items(rng), endings, disable=frozenset({"heuristics", "cuts"}))
     assert turns
+
+
+def test_units_whose_energy_limits_bind_are_left_to_the_general_tree(endings):
+    rng, blocks, outputs = np.random.default_rng(0), [], []
+    for _ in range(3):
+        unit, (output, _) = draft(rng, 5, "one binary")
+        cost, matrix, low, high, *rest = unit.block()
+        rows = np.vstack([matrix, output.sum(axis=0)]), np.r_[low, 11.5], np.r_[high, INF]
+        blocks.append((cost, *rows, *rest))
+        outputs.append(output)
+    problem, labels = assemble(blocks, np.hstack(outputs), ([-INF] * 5, [15] * 5))
+    assert_solved(run(*split_of(problem, labels), time_limit=300), oracle(problem))
+    assert endings == [None]
 
 
 def test_depth_first_once_memory_is_short(endings, monkeypatch):

@@ -54,7 +54,8 @@ class Search:
         context, centre = self._context, self._context.centre
         self._master = master = Master(self._model, context.clock)
         self._branching, self._solutions = Branching(master), Solutions(context, master)
-        self._cutting = Cutting(master) if context.uses("cuts") else None
+        cuts = context.uses("cuts") and self._model.programs.takes_cuts
+        self._cutting = Cutting(master) if cuts else None
         if self._solve_root():
             self._root = master.basis()
             if context.uses("heuristics"):
