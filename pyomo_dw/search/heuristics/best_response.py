@@ -10,38 +10,37 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_dw.master.column_generation import Relaxation
-from pyomo_dw.master.solution import Optimum, dense_rows
+from pyomo_dw.master.solution import Optimum
 from pyomo_dw.model.problem import TOLERANCE, Floats
 from pyomo_dw.pricing.pricers.diagrams.pricer import Diagrams
-from pyomo_dw.pricing.rounds import Costs
 from pyomo_dw.search.context import Context
 
 _PENALTIES = 0.4, 10.0  # of the first sweep and of the last, times a typical cost
 _PRICE_STEP = 0.3  # of the penalty
 _SWEEPS, _MOST_SWEEPS = 2, 40  # of the first run: per block, and in all
 _GROWTH = 1.5  # of the sweeps from run to run, as slower runs end better
-_TURN_WORK = 2e-4
 _NEAR = 0.01  # an incumbent this near the master's value is seldom beaten
 
 
 def best_response(context: Context) -> BestResponse | None:
     """For blocks with diagrams, under rows that count binaries and may have slacks."""
     form, pricing, n = context.form, context.pricing, len(context.form.master_only)
-    if not (pricing.has_only_batches and all(isinstance(b, Diagrams) for b in pricing.batches)):
+    diagrams = pricing.batches[0] if pricing.batches else None
+    if not (isinstance(diagrams, Diagrams) and diagrams.covers.all()):
         return None
     uses = np.bincount(form.linking.indices, minlength=len(form.cost))
     is_slack = (uses <= 1) & (form.root.lower == 0) & (form.cost >= 0)
     is_counted = (uses == 0) | (form.integer & (form.root.lower >= 0) & (form.root.upper <= 1))
     applies = is_slack[:n].all() and is_counted[n:].all() and uses[n:].any()
-    return BestResponse(context) if applies and not form.is_aggregated else None
+    return BestResponse(context, diagrams) if applies and not form.is_aggregated else None
 
 
 class BestResponse:
     """Rows are divided by their mean coefficient, so that a block adds about one to each."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, diagrams: Diagrams) -> None:
         self._context, form, n = context, context.form, len(context.form.master_only)
-        self._random = np.random.default_rng(0)
+        self._diagrams, self._random = diagrams, np.random.default_rng(0)
         self._sweeps = float(min(_SWEEPS * form.n_blocks, _MOST_SWEEPS))
         own = form.linking[:, n:]
         unit = own.sum(axis=1) / np.maximum(np.diff(own.indptr), 1)
@@ -90,16 +89,11 @@ class BestResponse:
 
     def _answer(self, group: int, prices: Floats, old: Floats) -> Floats:
         context, form = self._context, self._context.form
-        context.clock.check()
-        context.other_work += _TURN_WORK
         cost, span = np.zeros(len(form.cost)), form.root.layout.span(group)
         cost[span] = form.cost[span] - prices @ self._uses[group]
-        found = context.pricing.price(
-            Costs(cost), form.root, np.array([group]), lambda _: (), False
-        )
-        if not len(found.parts):
-            return old
-        return dense_rows(found.columns, np.argsort(found.columns @ cost)[:1], span)[0]
+        point, work = self._diagrams.good_point(cost, form.root, group, context.clock)
+        context.other_work += work
+        return old if point is None else point
 
     def _offer(self, x: Floats, total: Floats) -> None:
         context, form = self._context, self._context.form

@@ -50,7 +50,7 @@ class Schedule:
             dives = [] if isinstance(routes, RouteSearch) else [diving]  # labelling is too dear
             self._heuristics = [*self._first, *dives, self._master]
             self._last_resorts.insert(0, diving)
-        self._early = self._first  # while the root is unfinished
+        self._early = [*self._first]  # while the root is unfinished
         if responses is not None:
             responding = _Heuristic(responses.run)
             self._early, self._first = [rounding, responding], [rounding, diving, responding]
@@ -65,7 +65,10 @@ class Schedule:
         self._spent, self._objective, self._improved_at = 0.0, math.inf, 0.0
 
     def run_all(self, relaxation: Relaxation) -> None:
-        for heuristic in self._first if self._context.root_hope == -math.inf else self._early:
+        is_early = self._context.root_hope > -math.inf
+        if is_early:  # after so long a root, the others will be slow too
+            self._first.sort(key=lambda heuristic: heuristic not in self._early)
+        for heuristic in self._early if is_early else self._first:
             self._run(heuristic, relaxation)
         for heuristic in self._last_resorts:
             if self._context.progress.x is None:

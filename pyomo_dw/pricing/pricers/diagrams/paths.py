@@ -20,7 +20,8 @@ from pyomo_dw.pricing.pricers.diagrams.diagram import Diagram, extremes
 
 _CALL, _ARC, _STEP = 2e-5, 1e-9, 1.2e-8  # seconds of work
 _MOST_LABELS = 1_000_000
-_SUBGRADIENT_STEPS = 6  # between two tries of the labelling
+_SUBGRADIENT_STEPS = 6, 100  # between two tries of the labelling: as much work as the last took
+_WIDER, _NARROWER = 1.5, 0.6  # of the rise that a step aims at, after a success and a failure
 _FIRST_TRY = 2.0  # the work of the first try, in passes
 _GROWTH, _LAST_TRY = 4.0, 0.1  # of each further try; and the seconds of work of the last
 _STEPS_PER_PATH = 8  # and per layer: what a listing may take
@@ -88,7 +89,9 @@ class Paths:
             diagram.use, diagram.capacity, least, most, multiplier, spread, node_start, arc_start
         )
 
-    def cheapest(self, cost: Floats, limits: Ints, clock: Clock) -> tuple[float, Ints | None, bool]:
+    def cheapest(
+        self, cost: Floats, limits: Ints, clock: Clock, is_hasty: bool = False
+    ) -> tuple[float, Ints | None, bool]:
         """A proved bound, the best path found, and whether the bound is the optimum."""
         if not len(self._rows.capacity):
             length = self._pass(cost, limits, clock)
@@ -106,10 +109,11 @@ class Paths:
                 clock, kernels.best_first, self._layers, self._rows, *arguments, path
             )
             bound, self.work = max(bound, proved), self.work + _CALL + _STEP * steps
-            if bound >= best or seconds > _LAST_TRY:
+            if bound >= best or seconds > (_FIRST_TRY * self._pass_work if is_hasty else _LAST_TRY):
                 break
             clock.check()
-            self._improve_multipliers(cost, limits, best, clock)
+            steps = int(np.clip(seconds / self._pass_work, *_SUBGRADIENT_STEPS))
+            self._improve_multipliers(cost, limits, best, steps, clock)
             seconds *= _GROWTH
         if best == math.inf:
             return bound, None, bound == math.inf
@@ -157,14 +161,16 @@ class Paths:
         length = self._pass(cost + rows.use @ rows.multiplier, limits, clock)
         return length - float(rows.multiplier @ rows.capacity)
 
-    def _improve_multipliers(self, cost: Floats, limits: Ints, best: float, clock: Clock) -> None:
+    def _improve_multipliers(
+        self, cost: Floats, limits: Ints, best: float, steps: int, clock: Clock
+    ) -> None:
         """Subgradient steps from the last pass. It ends with a pass at the best multipliers."""
         rows, multiplier = self._rows, self._rows.multiplier
         units = np.abs(rows.use).max(axis=0, initial=1)
         highest = bound = self._to_go[1] - float(multiplier @ rows.capacity)
         kept = multiplier.copy()
         rise = 0.5 * (best - bound) if best < math.inf else float(np.abs(cost).max()) + 1e-9
-        for _ in range(_SUBGRADIENT_STEPS):
+        for _ in range(steps):
             excess = (self._path @ rows.use - rows.capacity) / units
             excess[(excess < 0) & (multiplier == 0)] = 0.0
             if not excess.any():
@@ -174,9 +180,9 @@ class Paths:
             bound = self._relaxed(cost, limits, clock)
             if bound > highest:
                 highest, kept = bound, multiplier.copy()
-                rise = min(rise, 0.5 * (best - bound))
+                rise = min(_WIDER * rise, 0.5 * (best - bound))
             else:
-                rise /= 2.0
+                rise *= _NARROWER
         if bound < highest:
             multiplier[:] = kept
             self._relaxed(cost, limits, clock)

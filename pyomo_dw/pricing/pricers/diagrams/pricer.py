@@ -90,6 +90,16 @@ class Diagrams:
         columns = sparse_rows(points, offsets, len(cost))
         return Answers(bounds, settled, columns, parts[owners], work)
 
+    def good_point(
+        self, cost: Floats, region: Region, part: int, clock: Clock
+    ) -> tuple[Floats | None, float]:
+        """For a heuristic: the best point that a short search finds, and the work of that."""
+        (case,) = self._cases(cost, region, np.array([part]), clock)
+        before = case.paths.work
+        path = case.paths.cheapest(case.cost, case.limits, clock, is_hasty=True)[1]
+        work = _ROUND_WORK + case.paths.work - before
+        return None if path is None else self._points(case.group, path[None])[0], work
+
     def conditional_optima(
         self, cost: Floats, region: Region, clock: Clock
     ) -> Iterator[tuple[Ints, Floats, Floats]]:
