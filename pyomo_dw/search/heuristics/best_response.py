@@ -31,7 +31,9 @@ def best_response(context: Context) -> BestResponse | None:
     uses = np.bincount(form.linking.indices, minlength=len(form.cost))
     is_slack = (uses <= 1) & (form.root.lower == 0) & (form.cost >= 0)
     is_counted = (uses == 0) | (form.integer & (form.root.lower >= 0) & (form.root.upper <= 1))
-    applies = is_slack[:n].all() and is_counted[n:].all() and uses[n:].any()
+    own = form.linking[:, n:]
+    adds_up = own.nnz and np.allclose(abs(own.sum(axis=1)), abs(own).sum(axis=1))
+    applies = is_slack[:n].all() and is_counted[n:].all() and adds_up
     return BestResponse(context, diagrams) if applies and not form.is_aggregated else None
 
 
