@@ -17,6 +17,7 @@ from pyomo_dw.pricing.pricers.general.location.pricer import location_pricer
 from pyomo_dw.pricing.pricers.general.milp import HighsPricer
 from pyomo_dw.pricing.pricers.general.relaxations import Relaxations
 from pyomo_dw.pricing.pricers.general.small_blocks import SmallBlocks
+from pyomo_dw.pricing.pricers.lot_sizing.allocations import Allocations
 from pyomo_dw.pricing.pricers.lot_sizing.pricer import LotSizing
 from pyomo_dw.pricing.pricers.packing.conflicts import conflict_pricer
 from pyomo_dw.pricing.pricers.packing.knapsack import Knapsacks
@@ -32,6 +33,7 @@ BATCHES: tuple[Callable[[list[Block], Layout, Clock, Ints], Batch], ...] = (
     Knapsacks,
     Enumeration,
     LotSizing,
+    Allocations,
     AcyclicPaths,
     Paths,
     Commitment,
