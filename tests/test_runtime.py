@@ -8,19 +8,19 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 
 KERNEL = """
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels.calls import kernel
 
 @kernel
 def double(x):
     return 2 * x
 """
 CALL = """
-from pyomo_dw import kernels
+from pyomo_dw.kernels import calls
 from pyomo_dw.clock import Clock
 from own import double
-kernels._LOADING, kernels._TICK, clock = 0.0, 0.001, Clock()
+calls._LOADING, calls._TICK, clock = 0.0, 0.001, Clock()
 clock.note = print
-print(kernels.call(clock, double, 21))
+print(calls.call(clock, double, 21))
 """
 
 
@@ -44,9 +44,9 @@ def test_the_time_limit_ends_the_wait_for_any_kernel_and_its_compilation_is_kept
     (tmp_path / "own.py").write_text(KERNEL)
     code = """
 from pyomo_dw.clock import Clock, Stopped
-from pyomo_dw import kernels
+from pyomo_dw.kernels import calls
 from own import double
-kernels._LOADING = 60.0
+calls._LOADING = 60.0
 try:
     with Clock(0.0).as_current():
         print(double(21))
@@ -54,6 +54,24 @@ except Stopped:
     print("stopped")
 """
     assert [python(code, tmp_path) for _ in "12"] == ["stopped\n", "42\n"]
+
+
+def test_a_kernel_is_compiled_again_when_one_that_it_calls_has_changed(tmp_path):
+    (tmp_path / "inner").mkdir()
+    caller = KERNEL.replace("@kernel", "from inner.own import double as inner\n@kernel")
+    (tmp_path / "own.py").write_text(caller.replace("2 * x", "inner(x)"))
+    for factor in (2, 30):
+        (tmp_path / "inner" / "own.py").write_text(KERNEL.replace("2 * x", f"{factor} * x"))
+        assert python("from own import double; print(double(1))", tmp_path) == f"{factor}\n"
+
+
+def test_an_installed_package_keeps_its_cache_outside_its_folder(tmp_path, monkeypatch):
+    from pyomo_dw.kernels import cache
+
+    package = tmp_path / "site-packages" / "pyomo_dw"
+    monkeypatch.setattr(cache, "_PACKAGE", package)
+    place = Path(cache._Locator(python, str(package / "master" / "own.py")).get_cache_path())
+    assert place.is_relative_to(package.parent) and not place.is_relative_to(package)
 
 
 def test_a_solve_in_a_thread_that_outlives_the_main_one(tmp_path):

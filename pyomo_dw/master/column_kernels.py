@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels.calls import kernel
 from pyomo_dw.model.problem import Bools, Floats, Ints
 
 

@@ -157,7 +157,7 @@ class Recourse:
         self, chosen: list[int], values: Floats, points: Floats, slopes: Floats, lifts: Floats
     ) -> float:
         """Fill in the entries of these scenarios. Returns the work."""
-        from pyomo_dw.kernels import call
+        from pyomo_dw.kernels.calls import call
         from pyomo_dw.search.benders.slope_kernels import read_slopes
 
         clock, mips = self._context.clock, [self._mips[k] for k in chosen]

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import math
 
+from pyomo_dw.kernels.bundle_type import bundle_at
+from pyomo_dw.kernels.routines import entry, int64, routine
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.pricers.general.mip.compiling import bundle_at, entry, int64, routine
 from pyomo_dw.pricing.pricers.general.mip.state import Search
 
 _MOST_MOVES = 40  # in one knapsack; what is left then costs at least as much as the last move

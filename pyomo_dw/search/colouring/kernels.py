@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels.calls import kernel
 from pyomo_dw.model.problem import Ints
 
 _TENURE, _PER_CLASH = 10, 0.6  # moves for which a colour is barred: a random part, and a share

@@ -103,7 +103,7 @@ class Colouring:
         self._least, self._tree = colours, (colour, near, key, path, np.zeros(1, dtype=np.int64))
 
     def _advance(self) -> None:
-        from pyomo_dw.kernels import call
+        from pyomo_dw.kernels.calls import call
         from pyomo_dw.search.colouring.kernels import backtrack, tabu
 
         context = self._context

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_dw.kernels import call
+from pyomo_dw.kernels.calls import call
 from pyomo_dw.model.problem import Ints
 from pyomo_dw.search.dense_tree.master import Basis, Master
 from pyomo_dw.search.dense_tree.ranking import WHOLE, rank

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.kernels import call
+from pyomo_dw.kernels.calls import call
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.programs import CONDITIONAL, RELAXED
 from pyomo_dw.search.dense_tree.allocation import empty_arrays

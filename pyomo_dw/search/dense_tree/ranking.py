@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_dw.kernels.routines import entry
 from pyomo_dw.model.problem import Bools, Floats
-from pyomo_dw.pricing.pricers.general.mip.compiling import entry
 
 WHOLE = 1e-6
 _PRIOR = 0.1  # the mean of all counts weighs as much as this many observations of one

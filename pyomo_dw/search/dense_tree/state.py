@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_dw.kernels.bundle import Bundle
 from pyomo_dw.model.problem import Bools, Floats, Ints
-from pyomo_dw.pricing.pricers.general.mip.bundle import Bundle
 
 # A variable of the LP is a row of `basic` or `nonbasic`. Its name is a place in `points`, or -1
 # less the number of the row whose value it is. A row may leave its range at a price, and `SIDE`

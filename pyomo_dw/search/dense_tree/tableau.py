@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_dw.kernels.routines import routine
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.pricers.general.mip.compiling import routine
 from pyomo_dw.search.dense_tree.simplex import add_multiple, pivot, refresh, settle
 from pyomo_dw.search.dense_tree.state import (
     COST,

@@ -36,7 +36,7 @@ def search(
 
     Rows that branching or cuts added are ignored, but for their prices.
     """
-    from pyomo_dw.kernels import call
+    from pyomo_dw.kernels.calls import call
     from pyomo_dw.search.enumeration.partitioning_kernel import cheapest_cover
 
     form, master, layout = context.form, context.master, context.master.region.layout

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels.calls import kernel
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.routes.network import EARLIEST, FAR, LATEST, STEP, Bundle
 

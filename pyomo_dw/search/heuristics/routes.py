@@ -58,7 +58,7 @@ class RouteSearch:
 
     def run(self) -> None:
         """Search on from the plan of the last run, and offer the result."""
-        from pyomo_dw.kernels import call, stop_flag
+        from pyomo_dw.kernels.calls import call, stop_flag
         from pyomo_dw.search.heuristics.route_kernels import ruin_and_recreate
 
         clock, iterations = self._context.clock, min(self._iterations, _LONGEST)

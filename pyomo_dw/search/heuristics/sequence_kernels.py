@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels.calls import kernel
 from pyomo_dw.model.problem import Floats, Ints
 
 _KICKS = 8  # the first moves are taken whatever they cost, to leave the last optimum

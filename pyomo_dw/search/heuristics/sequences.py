@@ -86,7 +86,7 @@ class SequenceSearch:
 
     def run(self) -> None:
         """Search on from the best plan so far, and offer the result."""
-        from pyomo_dw.kernels import call, stop_flag
+        from pyomo_dw.kernels.calls import call, stop_flag
         from pyomo_dw.search.heuristics.sequence_kernels import late_acceptance
 
         clock, plan = self._context.clock, self._plan
@@ -104,7 +104,7 @@ class SequenceSearch:
 
     def _tables(self) -> tuple[Ints, Ints, Floats]:
         """Per group, node and job: the next arc, the node after the job, and the cost of both."""
-        from pyomo_dw.kernels import call
+        from pyomo_dw.kernels.calls import call
         from pyomo_dw.search.heuristics.sequence_kernels import next_arcs
 
         context, form = self._context, self._context.form
@@ -121,7 +121,7 @@ class SequenceSearch:
         return choice, after, cost
 
     def _offer(self, plan: Ints, choice: Ints, after: Ints, cost: Floats) -> None:
-        from pyomo_dw.kernels import call
+        from pyomo_dw.kernels.calls import call
         from pyomo_dw.search.heuristics.sequence_kernels import schedule
 
         context, form, points = self._context, self._context.form, []

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_dw.kernels import call
+from pyomo_dw.kernels.calls import call
 from pyomo_dw.search.lagrangian_tree.arrays import Node
 from pyomo_dw.search.lagrangian_tree.ascent import Plan
 from pyomo_dw.search.lagrangian_tree.candidates import Ranking, rank

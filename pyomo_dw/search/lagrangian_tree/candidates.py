@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_dw.kernels import bare_kernel
+from pyomo_dw.kernels.calls import bare_kernel
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.search.lagrangian_tree.arrays import (
     FREE,

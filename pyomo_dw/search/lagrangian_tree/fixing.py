@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyomo_dw.kernels import bare_kernel
+from pyomo_dw.kernels.calls import bare_kernel
 from pyomo_dw.pricing.pricers.packing.knapsack_core import Items
 from pyomo_dw.pricing.pricers.packing.knapsack_losses import flip_losses
 from pyomo_dw.search.lagrangian_tree.arrays import ROOM, Model, Node, Subproblem

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_dw.kernels import bare_kernel
+from pyomo_dw.kernels.calls import bare_kernel
 from pyomo_dw.model.problem import Floats, Ints
 
 _RAISE, _LOWER = 1.3, 0.8  # of the penalties at a local optimum: with overload, and without any

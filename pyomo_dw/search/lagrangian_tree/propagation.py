@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import bare_kernel
+from pyomo_dw.kernels.calls import bare_kernel
 from pyomo_dw.model.problem import Ints
 from pyomo_dw.search.lagrangian_tree.arrays import (
     FREE,

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pyomo_dw.kernels import call, stop_flag
+from pyomo_dw.kernels.calls import call, stop_flag
 from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.packing.knapsack_core import SECONDS_PER_STEP, allocate, solve
 from pyomo_dw.search.context import Context

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import call
+from pyomo_dw.kernels.calls import call
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.search.lagrangian_tree.arrays import LOWER, ROOM, Node
 from pyomo_dw.search.lagrangian_tree.local_search import Assignment, improve

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
+from pyomo_dw.kernels.routines import entry, inlined, routine
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.pricers.general.mip.compiling import entry, inlined, routine
 from pyomo_dw.search.volume.design import Flows, Links, Workspace
 
 _LEAST_WEIGHT, _MOST_WEIGHT = 0.01, 0.5

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from scipy.sparse import csc_array
 
+from pyomo_dw.kernels.bundle import Bundle
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.pricers.general.mip.bundle import Bundle
 from pyomo_dw.pricing.pricers.general.mip.state import Sparse
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_dw.kernels import call
+from pyomo_dw.kernels.calls import call
 from pyomo_dw.model.problem import Bools, Floats
 from pyomo_dw.pricing.pricers.general.mip.state import INDEX
 from pyomo_dw.search.box_tree import Box

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
+from pyomo_dw.kernels.bundle import Bundle
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.commitment.dispatch import (
     FIRST,
@@ -23,7 +24,6 @@ from pyomo_dw.pricing.pricers.commitment.dispatch import (
     dispatch,
 )
 from pyomo_dw.pricing.pricers.commitment.recognition import Period, Unit
-from pyomo_dw.pricing.pricers.general.mip.bundle import Bundle
 
 WIDEST = 400  # states in a layer, before those with the same future are merged
 _ARCS_PER_PERIOD = 600
@@ -154,7 +154,7 @@ def _one_sided(unit: Unit, period: Period) -> list[tuple[int, float]]:
 
 def _diagram(unit: Unit, own: list[list[tuple[int, float]]], clock: Clock) -> tuple[Ints, Floats]:
     """The arcs and sides of `unroll`."""
-    from pyomo_dw.kernels import call
+    from pyomo_dw.kernels.calls import call
     from pyomo_dw.pricing.pricers.commitment.unrolling import LEAST, MOST, unroll
 
     problem, (lower, upper), count = unit.problem, unit.bounds, len(own)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_dw.kernels.routines import inlined, routine
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.commitment.automaton import (
     COLUMNS,
@@ -41,7 +42,6 @@ from pyomo_dw.pricing.pricers.commitment.functions import (
     begin,
     close,
 )
-from pyomo_dw.pricing.pricers.general.mip.compiling import inlined, routine
 
 _UNKNOWN = -2  # in place of a function that is yet to be made
 

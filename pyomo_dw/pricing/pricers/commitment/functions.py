@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_dw.kernels.routines import routine
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.pricers.general.mip.compiling import routine
 
 # A function is a place in `heap`. After these fields come its kinks: place, and change of slope.
 # `heap[TOP]` is the first free place. The function `FLAT` is zero everywhere.

@@ -51,7 +51,7 @@ class Commitment(Programs):
     @cached_property
     def _kernel(self) -> tuple[Any, ...]:
         """The caller, the kernel, and its first argument: all units' tables end to end."""
-        from pyomo_dw.kernels import call
+        from pyomo_dw.kernels.calls import call
         from pyomo_dw.pricing.pricers.commitment.runs import plan_units
 
         units, shifted, before = np.zeros((len(self.covers), 2), np.int64), [], np.zeros(7, int)

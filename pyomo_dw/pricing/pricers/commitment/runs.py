@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_dw.kernels.routines import entry, routine
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.commitment.automaton import (
     ARCS,
@@ -33,7 +34,6 @@ from pyomo_dw.pricing.pricers.commitment.functions import (
     is_below,
     ramp,
 )
-from pyomo_dw.pricing.pricers.general.mip.compiling import entry, routine
 from pyomo_dw.pricing.programs import CONDITIONAL
 
 # A label is a row of `labels`: its function, the next of its state, the one before it, its move.

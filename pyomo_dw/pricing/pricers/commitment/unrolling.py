@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels.calls import kernel
+from pyomo_dw.kernels.routines import routine
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.pricers.general.mip.compiling import routine
 
 LAYER, TAIL, HEAD, BITS, SIDES = range(5)  # of an arc; the last is a place in `sides`
 ROOM, LEAST, MOST = range(3)  # of a row: at the start, and the range of its continuous part

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels.calls import kernel
 from pyomo_dw.model.problem import Floats, Ints
 
 _MIX = -7046029254386353131  # 2**64 over the golden ratio, which spreads a hash over all bits

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.kernels import call
+from pyomo_dw.kernels.calls import call
 from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.diagrams import building_kernels as kernels
 from pyomo_dw.pricing.pricers.diagrams.ordering import row_by_row, spans, variable_order

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.kernels import call
+from pyomo_dw.kernels.calls import call
 from pyomo_dw.model.problem import Bools, Ints
 from pyomo_dw.pricing.pricers.diagrams.building_kernels import greedy_order
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels.calls import kernel
 from pyomo_dw.model.problem import Floats, Ints
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.kernels import call
+from pyomo_dw.kernels.calls import call
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.diagrams import path_kernels as kernels
 from pyomo_dw.pricing.pricers.diagrams.diagram import Diagram, extremes

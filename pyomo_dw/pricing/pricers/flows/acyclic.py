@@ -117,7 +117,7 @@ class AcyclicPaths:
         self, cost: Floats, arcs: _OpenArcs, columns: int, clock: Clock
     ) -> tuple[Answers, Floats]:
         """The answers, and per open arc the least cost of a path through it."""
-        from pyomo_dw.kernels import call
+        from pyomo_dw.kernels.calls import call
         from pyomo_dw.pricing.pricers.flows.acyclic_kernels import diverse_paths
 
         clock.check()
@@ -139,7 +139,7 @@ class AcyclicPaths:
 
     def _open(self, region: Region, parts: Ints, clock: Clock) -> _OpenArcs:
         """Round after round asks for the same parts, so the last answer is kept."""
-        from pyomo_dw.kernels import call
+        from pyomo_dw.kernels.calls import call
         from pyomo_dw.pricing.pricers.flows.acyclic_kernels import open_arcs
 
         last, layout = self._last, region.layout

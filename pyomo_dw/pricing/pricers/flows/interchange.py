@@ -34,7 +34,7 @@ def barred_pairs(
     is_large = following.sum() + 8 * flow.n_nodes * n_kinds > most
     if is_demanded.any() or is_large or not 2 <= n_kinds <= len(kind) / 2:
         return None
-    from pyomo_dw.kernels import call
+    from pyomo_dw.kernels.calls import call
     from pyomo_dw.pricing.pricers.flows.acyclic_kernels import bar_pairs
 
     slacks = np.zeros(len(tail) - block.problem.n_cols, dtype=bool)

@@ -47,7 +47,7 @@ class Paths:
             self._integer = np.concatenate([own, *(block.problem.integer for block in blocks)])
 
     def price(self, cost: Floats, region: Region, parts: Ints, clock: Clock) -> Answers:
-        from pyomo_dw.kernels import call
+        from pyomo_dw.kernels.calls import call
         from pyomo_dw.pricing.pricers.flows.path_kernels import route_supplies
 
         clock.check()

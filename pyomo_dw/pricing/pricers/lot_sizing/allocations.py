@@ -56,7 +56,7 @@ class Allocations(Programs):
     def run(
         self, task: int, jobs: Ints, cost: Floats, table: Floats, optima: Floats, clock: Clock
     ) -> float:
-        from pyomo_dw.kernels import call
+        from pyomo_dw.kernels.calls import call
         from pyomo_dw.pricing.pricers.lot_sizing.intervals import plan_intervals
 
         items = self._shapes, self._setups, self._columns, self._amounts, self._room

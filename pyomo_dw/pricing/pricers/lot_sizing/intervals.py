@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import bare_kernel
+from pyomo_dw.kernels.calls import bare_kernel
+from pyomo_dw.kernels.routines import routine
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.pricers.general.mip.compiling import routine
 from pyomo_dw.structure.rows import NOISE
 
 _FAR = 1e300  # in place of infinity, which must not meet its negative

@@ -10,8 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_dw.kernels.routines import entry, routine
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.pricers.general.mip.compiling import entry, routine
 from pyomo_dw.pricing.pricers.lot_sizing.pricer import Items
 from pyomo_dw.pricing.pricers.lot_sizing.recognition import BACKLOG, FREE, MAKE, SETUP, STOCK
 from pyomo_dw.pricing.programs import CONDITIONAL, EXACT

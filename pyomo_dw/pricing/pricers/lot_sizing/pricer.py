@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_dw.clock import Clock
+from pyomo_dw.kernels.bundle import Bundle
 from pyomo_dw.model.problem import Floats, Ints
-from pyomo_dw.pricing.pricers.general.mip.bundle import Bundle
 from pyomo_dw.pricing.pricers.lot_sizing.recognition import ABSENT, SETUP, Item, recognise
 from pyomo_dw.pricing.programs import Programs
 from pyomo_dw.pricing.protocol import Block
@@ -59,7 +59,7 @@ class LotSizing(Programs):
 
     @cached_property
     def _kernel(self) -> Any:
-        from pyomo_dw.kernels import call
+        from pyomo_dw.kernels.calls import call
         from pyomo_dw.pricing.pricers.lot_sizing.levels import plan_items
 
         longest = self._columns.shape[2]

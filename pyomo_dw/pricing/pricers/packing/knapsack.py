@@ -128,7 +128,7 @@ class Knapsacks:
         )
 
     def _run(self, clock: Clock, compiled: Any, parts: Parts, *arguments: Any) -> Any:
-        from pyomo_dw.kernels import call, stop_flag
+        from pyomo_dw.kernels.calls import call, stop_flag
         from pyomo_dw.pricing.pricers.packing.knapsack_core import SECONDS_PER_STEP
 
         self._items.steps[0] = 0

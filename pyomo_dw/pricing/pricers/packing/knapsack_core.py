@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_dw.kernels import bare_kernel
+from pyomo_dw.kernels.calls import bare_kernel
 from pyomo_dw.model.problem import Floats, Ints
 
 SECONDS_PER_STEP = 1e-9

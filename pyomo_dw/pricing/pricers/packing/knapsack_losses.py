@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_dw.kernels import bare_kernel
+from pyomo_dw.kernels.calls import bare_kernel
 from pyomo_dw.model.problem import Floats
 from pyomo_dw.pricing.pricers.packing.knapsack_core import (
     CELLS_PER_STEP,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_dw.kernels import bare_kernel
+from pyomo_dw.kernels.calls import bare_kernel
 from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.packing.knapsack_core import Items, add_item, solve
 from pyomo_dw.pricing.pricers.packing.knapsack_losses import flip_losses

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.kernels import call, stop_flag
+from pyomo_dw.kernels.calls import call, stop_flag
 from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.packing import search_kernels as kernels
 from pyomo_dw.pricing.pricers.packing.items import Items

@@ -8,7 +8,7 @@ an odd number of times, and the variables that branching has made a rule about.
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels.calls import kernel
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.routes.network import BUCKETS, EARLIEST, LATEST, STEP, Bundle
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.kernels import call, stop_flag
+from pyomo_dw.kernels.calls import call, stop_flag
 from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.routes import label_kernels as kernels
 from pyomo_dw.pricing.pricers.routes.label_kernels import LISTING

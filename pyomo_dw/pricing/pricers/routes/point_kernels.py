@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_dw.kernels import kernel
+from pyomo_dw.kernels.calls import kernel
 from pyomo_dw.model.problem import TOLERANCE
 from pyomo_dw.pricing.pricers.routes.network import Bundle
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_dw.clock import Clock
-from pyomo_dw.kernels import call
+from pyomo_dw.kernels.calls import call
 from pyomo_dw.model.problem import Bools, Floats, Ints
 from pyomo_dw.pricing.pricers.routes.point_kernels import FIXED, FREE, complete_points
 from pyomo_dw.pricing.pricers.routes.recognition import RouteBlock

@@ -6,8 +6,8 @@ steepest-edge weights for nothing, and its updates skip the zeros.
 
 from __future__ import annotations
 
+from pyomo_dw.kernels.routines import int64, routine
 from pyomo_dw.model.problem import Ints
-from pyomo_dw.pricing.pricers.general.mip.compiling import int64, routine
 from pyomo_dw.pricing.pricers.general.mip.state import Lp
 
 ZERO = 1e-13  # smaller entries of a row or column of the tableau are rounding errors

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from pyomo_dw.pricing.pricers.general.mip.compiling import routine
+from pyomo_dw.kernels.routines import routine
 from pyomo_dw.pricing.pricers.general.mip.nodes import LARGEST_WHOLE
 from pyomo_dw.pricing.pricers.general.mip.state import Lp, Sets, Tree
 

@@ -64,7 +64,7 @@ class Cuts:
 
 
 def _candidates(lp: Lp, model: Model, clock: Clock) -> Floats:
-    from pyomo_dw.kernels import call
+    from pyomo_dw.kernels.calls import call
     from pyomo_dw.pricing.pricers.general.mip.rounding import separate
 
     size, cuts = len(lp.x), np.empty((_CANDIDATES, len(model.scale) + 2))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from pyomo_dw.pricing.pricers.general.mip.compiling import routine
+from pyomo_dw.kernels.routines import routine
 from pyomo_dw.pricing.pricers.general.mip.state import Lp, Nodes, Sets, Tree
 
 LARGEST_WHOLE = 1e7  # a box has single precision, and does not hold larger bounds

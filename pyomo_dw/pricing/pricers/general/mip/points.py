@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from pyomo_dw.kernels.routines import inlined, routine
 from pyomo_dw.model.problem import Floats
 from pyomo_dw.pricing.pricers.general.mip.branching import is_spread, support, weigh
-from pyomo_dw.pricing.pricers.general.mip.compiling import inlined, routine
 from pyomo_dw.pricing.pricers.general.mip.nodes import restore_root, restrict
 from pyomo_dw.pricing.pricers.general.mip.propagation import meets_rows
 from pyomo_dw.pricing.pricers.general.mip.simplex import solve

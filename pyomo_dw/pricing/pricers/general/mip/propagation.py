@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
+from pyomo_dw.kernels.routines import int64, routine
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.pricers.general.mip.compiling import int64, routine
 from pyomo_dw.pricing.pricers.general.mip.state import Lp, Model
 
 _VISITS = 8  # per row on average: bounds can creep for ever

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import math
 
+from pyomo_dw.kernels.routines import inlined, routine
 from pyomo_dw.model.problem import Floats
 from pyomo_dw.pricing.pricers.general.mip.basis import ZERO
-from pyomo_dw.pricing.pricers.general.mip.compiling import inlined, routine
 from pyomo_dw.pricing.pricers.general.mip.state import Lp
 
 _LEAST_PIVOT = 1e-9

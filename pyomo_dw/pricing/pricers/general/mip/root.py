@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from pyomo_dw.kernels.routines import boolean, inlined, int64, routine
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.pricers.general.mip.compiling import boolean, inlined, int64, routine
 from pyomo_dw.pricing.pricers.general.mip.nodes import push, restrict
 from pyomo_dw.pricing.pricers.general.mip.propagation import propagate, wake
 from pyomo_dw.pricing.pricers.general.mip.state import Lp, Model, Search, Sets

@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
+from pyomo_dw.kernels.routines import entry, inlined, int64, routine
 from pyomo_dw.model.problem import Floats
-from pyomo_dw.pricing.pricers.general.mip.compiling import entry, inlined, int64, routine
 from pyomo_dw.pricing.pricers.general.mip.state import Lp, Model, Separation
 
 _PATH = 6  # the most rows in a sum

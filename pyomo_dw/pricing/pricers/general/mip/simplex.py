@@ -13,8 +13,8 @@ from __future__ import annotations
 
 import math
 
+from pyomo_dw.kernels.routines import inlined, routine
 from pyomo_dw.pricing.pricers.general.mip.basis import ZERO, exchange, express, reinvert
-from pyomo_dw.pricing.pricers.general.mip.compiling import inlined, routine
 from pyomo_dw.pricing.pricers.general.mip.ratio_test import breakpoints, combine, entering
 from pyomo_dw.pricing.pricers.general.mip.state import Lp
 

@@ -292,7 +292,7 @@ def _run(
     steps: int,
     clock: Clock,
 ) -> tuple[Floats, Floats]:
-    from pyomo_dw.kernels import call
+    from pyomo_dw.kernels.calls import call
     from pyomo_dw.pricing.pricers.general.mip.tree import run
 
     data, out = map(_plain, (cost, lower, upper)), (np.empty((len(jobs), 4)), np.zeros(len(lower)))

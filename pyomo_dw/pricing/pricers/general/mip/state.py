@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from pyomo_dw.kernels.bundle import Bundle
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
-from pyomo_dw.pricing.pricers.general.mip.bundle import Bundle
 
 RELAX, SOLVE, RESUME = range(3)  # the tasks of `tree.run`
 INDEX = np.uint32

@@ -4,17 +4,11 @@ from __future__ import annotations
 
 import math
 
+from pyomo_dw.kernels.bundle_type import bundle_at
+from pyomo_dw.kernels.routines import boolean, entry, inlined, int64, routine
 from pyomo_dw.model.problem import Floats, Ints
 from pyomo_dw.pricing.pricers.general.mip.basis import load_basis
 from pyomo_dw.pricing.pricers.general.mip.branching import choose, observe
-from pyomo_dw.pricing.pricers.general.mip.compiling import (
-    boolean,
-    bundle_at,
-    entry,
-    inlined,
-    int64,
-    routine,
-)
 from pyomo_dw.pricing.pricers.general.mip.nodes import pop, push, restore_root, restrict
 from pyomo_dw.pricing.pricers.general.mip.points import improve, is_new_assignment, offer
 from pyomo_dw.pricing.pricers.general.mip.propagation import propagate, wake

@@ -1,65 +1,17 @@
-"""How the loops of this folder are compiled, and how they read a `Bundle`.
-
-They allocate nothing. Without reference counts, and without a way in from Python where none is
-needed, they compile and run several times faster.
-"""
+"""Teaches numba to read a `Bundle` through its one pointer."""
 
 from __future__ import annotations
 
-import hashlib
 import itertools
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any, cast
 
 import numba
-import numpy as np
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 
-from pyomo_dw.kernels import kernel
-from pyomo_dw.pricing.pricers.general.mip.bundle import Bundle
-
-_PLAIN_PYTHON = ("solver", "cuts")
-_OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-    "fastmath": {"reassoc", "contract"},  # sums may be vectorised; infinities keep their meaning
-}
-
-# For constants that reach a routine, which numba would otherwise compile once more for each.
-int64: Any = np.int64
-boolean: Any = np.bool_
-
-
-def routine(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, **_OPTIONS}
-    return numba.njit(**options)(function)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """A routine with one caller. Each level of calls compiles all below it once more."""
-    return numba.njit(inline="always")(function)
-
-
-def entry(function: Callable[..., Any]) -> Any:
-    """As `kernels.kernel`, for a function that calls routines."""
-    compiled = kernel(function)
-    compiled.targetoptions.update(_OPTIONS)
-    with suppress(AttributeError, OSError):  # no cache, or a numba that works differently
-        compiled._cache._cache_file._source_stamp = _sources()
-    return compiled
-
-
-def _sources() -> str:
-    """A digest of this folder's kernels. numba by itself would miss a change to a routine."""
-    paths = sorted(Path(__file__).parent.glob("*.py"))
-    texts = [path.read_bytes() for path in paths if path.stem not in _PLAIN_PYTHON]
-    return hashlib.sha256(b"".join(texts)).hexdigest()
+from pyomo_dw.kernels.bundle import Bundle
 
 
 class _BundleType(types.Type):

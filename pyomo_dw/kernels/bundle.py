@@ -1,7 +1,7 @@
 """A set of arrays that compiled code receives as a single pointer.
 
 numba passes a tuple of arrays word by word at every call, which for the dozens that a
-branch-and-bound needs makes compiling three times slower. `compiling.py` has the other half.
+branch-and-bound needs makes compiling three times slower. `bundle_type.py` has the other half.
 """
 
 from __future__ import annotations
