@@ -54,7 +54,11 @@ def _digest(folder: Path) -> str:
 
 
 class _Entries(CompileResultCacheImpl):
-    _locator_classes = (caching.UserProvidedCacheLocator, _Locator, caching.UserWideCacheLocator)
+    _locator_classes = [  # noqa: RUF012  (numba declares it)
+        caching.UserProvidedCacheLocator,
+        _Locator,
+        caching.UserWideCacheLocator,
+    ]
 
     def reduce(self, cres: Any) -> Any:
         """Name no module of numba's array functions: importing them takes longer than loading."""
