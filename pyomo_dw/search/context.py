@@ -29,6 +29,8 @@ from pyomo_dw.search.reduction import RootFixing
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.structure.split import Split
 
+_POOR = 0.2  # of the bound: the distance from which an incumbent is no guide
+
 
 class Context:
     """One decomposition of one problem. Close it to end its threads."""
@@ -133,6 +135,11 @@ class Context:
         return master.activate(*master.candidates(ids, np.flatnonzero(~master.region.is_fixed))) > 0
 
     # Finding solutions
+
+    def lacks_solution(self, value: float) -> bool:
+        """Whether none is known near this bound: HiGHS's first ones can only mislead."""
+        is_poor = self.progress.objective - value > _POOR * abs(value)
+        return self.progress.x is None or (is_poor and self.is_raced)
 
     def run(self, solver: Solver) -> Outcome:
         self.clock.check()

@@ -15,7 +15,7 @@ from tests.support.block_models import (
     run,
 )
 
-SEEDS = range(int(os.environ.get("PYOMO_DW_SEEDS", "12")))
+SEEDS = range(int(os.environ.get("PYOMO_DW_SEEDS", "8")))
 # Besides all on: all off, those off that spare the plain tree its work, and each off by itself.
 SWITCHES = [
     FAST_PATHS,

@@ -26,10 +26,12 @@ def sub_mip(context: Context, optimum: Optimum, nodes: int) -> None:
     low, high = np.floor(x + TOLERANCE), np.ceil(x - TOLERANCE)
     # Identical blocks may be in any order in the incumbent, so it says nothing about them.
     incumbent = None if context.form.is_aggregated else progress.x
+    most = min(max(_MOST_FREE * problem.integer.sum(), 30), _MOST_FREE_COUNT)
     if incumbent is not None:
-        low, high = np.minimum(low, incumbent), np.maximum(high, incumbent)
-    free = (low < high)[problem.integer].sum()
-    if free > min(max(_MOST_FREE * problem.integer.sum(), 30), _MOST_FREE_COUNT):
+        wider = np.minimum(low, incumbent), np.maximum(high, incumbent)
+        fits = (wider[0] < wider[1])[problem.integer].sum() <= most
+        low, high = wider if fits or not context.lacks_solution(optimum.value) else (low, high)
+    if (low < high)[problem.integer].sum() > most:
         return
     lower = np.where(problem.integer, np.maximum(low, problem.lower), problem.lower)
     upper = np.where(problem.integer, np.minimum(high, problem.upper), problem.upper)
