@@ -76,7 +76,7 @@ def test_a_solve_loads_no_more_of_scipy_than_it_needs():
         "import sys, pyomo.environ as pyo, pyomo_dw\n"
         "from tests.support.small_models import assignment\n"
         "pyo.SolverFactory('dw').solve(assignment(), method='branch_and_price')\n"
-        "assert not {'scipy.stats', 'numpy.f2py'} & sys.modules.keys()\n"
+        "assert not {'scipy.stats', 'scipy.sparse.linalg', 'numpy.f2py'} & sys.modules.keys()\n"
         "import numpy.f2py.f2py2e, scipy.sparse.csgraph\n"
         "assert 'dijkstra' in dir(scipy.sparse.csgraph) and numpy.f2py.get_include()\n"
         "from pyomo.common.dependencies import scipy, scipy_available\n"

@@ -13,7 +13,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import block_array, csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from pyomo_dw.clock import Clock
 from pyomo_dw.highs.solver import Outcome, Solver, SolverFailure
@@ -77,6 +76,8 @@ class Improver:
 
     def _near(self, x: Floats, shape: _Shape) -> Bools:
         """Per column: whether it is free."""
+        from scipy.sparse.csgraph import dijkstra  # slow to import
+
         integer, graph = self._progress.problem.integer, self._graph
         in_use = np.flatnonzero(integer & (x != 0))
         counted = in_use if shape.frees_zeros else np.flatnonzero(integer)

@@ -11,8 +11,7 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import block_array, csr_array
-from scipy.sparse.csgraph import NegativeCycleError, shortest_path
+from scipy.sparse import block_array, csgraph, csr_array
 
 from pyomo_dw.clock import Clock, Stopped
 from pyomo_dw.model.problem import Bools, Floats, Ints, Problem
@@ -64,7 +63,7 @@ class LocationPricer:
             return Priced()  # only dives gain: one LP is most of the exact answer, and has a bound
         try:
             priced, is_answered = self._search(request, clock)
-        except NegativeCycleError:
+        except csgraph.NegativeCycleError:
             return self._fallback.price(request, clock)
         except Stopped:
             return Priced()
@@ -125,7 +124,7 @@ class LocationPricer:
         entries = lengths[arcs[tail, head]], head.astype(np.int32), starts.astype(np.int32)
         method = "D" if lengths.min(initial=0.0) >= 0 else "BF"
         graph = csr_array(entries, (size, size))
-        found = shortest_path(graph, method, indices=self._origin, return_predecessors=True)
+        found = csgraph.shortest_path(graph, method, indices=self._origin, return_predecessors=True)
         return found[0], found[1], arcs
 
     def _point(self, y: Floats, before: Ints, arcs: Ints) -> Floats:
