@@ -29,7 +29,7 @@ from pyomo_dw.search.reduction import RootFixing
 from pyomo_dw.search.settings import Settings
 from pyomo_dw.structure.split import Split
 
-_POOR = 0.2  # of the bound: the distance from which an incumbent is no guide
+_POOR = 0.2  # of the master's value: the distance from which an incumbent is no guide
 
 
 class Context:
@@ -137,7 +137,7 @@ class Context:
     # Finding solutions
 
     def lacks_solution(self, value: float) -> bool:
-        """Whether none is known near this bound: HiGHS's first ones can only mislead."""
+        """Whether none is known near this value of the master: HiGHS's first ones can only mislead."""
         is_poor = self.progress.objective - value > _POOR * abs(value)
         return self.progress.x is None or (is_poor and self.is_raced)
 

@@ -44,7 +44,7 @@ def dive(context: Context, relaxation: Relaxation, discrepancies: int, work: flo
     )
     alternatives, back = list[_State](), 1
     while state is not None and floor < context.progress.cutoff():
-        if context.work > abandon and not context.lacks_solution(floor):
+        if context.work > abandon and not context.lacks_solution(relaxation.optimum.value):
             return
         state = _descend(context, state, alternatives, discrepancies)
         alternatives = [s for s in alternatives if s.relaxation.bound < context.progress.cutoff()]

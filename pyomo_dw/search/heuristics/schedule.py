@@ -71,7 +71,7 @@ class Schedule:
         for heuristic in self._early if is_early else self._first:
             self._run(heuristic, relaxation)
         for heuristic in self._last_resorts:
-            if self._context.lacks_solution(relaxation.bound):
+            if relaxation.optimum and self._context.lacks_solution(relaxation.optimum.value):
                 self._run(heuristic, relaxation)
 
     def run_due(self, relaxation: Relaxation) -> None:
