@@ -137,7 +137,7 @@ class Context:
     # Finding solutions
 
     def lacks_solution(self, value: float) -> bool:
-        """Whether none is known near this value of the master: HiGHS's first ones can only mislead."""
+        """Whether none is known near the master's value: HiGHS's first ones can mislead."""
         is_poor = self.progress.objective - value > _POOR * abs(value)
         return self.progress.x is None or (is_poor and self.is_raced)
 
