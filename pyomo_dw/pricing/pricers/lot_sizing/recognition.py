@@ -18,6 +18,7 @@ from pyomo_dw.structure.rows import implied_bounds, snapped
 
 MAKE, STOCK, BACKLOG, SETUP = range(4)
 ABSENT, FREE = -1, -2  # in place of a column: the quantity is zero, or is unlimited at no cost
+_COLUMNS_PER_ROW = 8  # a period has a few; wider blocks are refused before they are read
 _MOST_PERIODS = 1_000  # the program's table has their square
 
 
@@ -64,9 +65,8 @@ def recognise(problem: Problem) -> Item | None:
     sizes = np.diff(problem.matrix.indptr)
     if problem.nonlinear or not sizes.all() or problem.integer.all() and sizes.min(initial=3) > 2:
         return None
-    if not problem.integer.any() or not 1 < (sizes > 1).sum() <= min(
-        2 * _MOST_PERIODS, problem.n_cols
-    ):
+    fewest, most = max(problem.n_cols / _COLUMNS_PER_ROW, 2), min(2 * _MOST_PERIODS, problem.n_cols)
+    if not problem.integer.any() or not fewest <= (sizes > 1).sum() <= most:
         return None
     lower, upper = implied_bounds(problem)
     if not np.isfinite(lower).all():
