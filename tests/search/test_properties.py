@@ -56,3 +56,10 @@ def test_other_methods_claim_only_what_is_true(method, kind, seed):
         assert result.bound < result.objective
     else:
         assert_solved(result, optimum)
+
+
+def test_subgradient_steps_on_an_infeasible_model_end_in_a_proof():
+    problem, split = random_problem("mixed", 9)
+    result = run(problem, split, "lagrangian")
+    assert result.status is Status.INFEASIBLE and result.method == "lagrangian"
+    assert_solved(result, oracle(problem))

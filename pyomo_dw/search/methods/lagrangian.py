@@ -20,6 +20,7 @@ from pyomo_dw.search.root import RootGoal
 
 _MOST_ROUNDS = 2_000
 _SMALLEST_STEP = 1e-4
+_RUNAWAY = 1e3  # times the master's penalties: such prices suggest that no solution exists
 
 
 def lagrangian(context: Context) -> Status:
@@ -46,6 +47,8 @@ def lagrangian(context: Context) -> Status:
         if move is None or generation.bound == math.inf:
             break
         prices = master.rows.clip(prices + move)
+        if progress.x is None and np.abs(prices).max() > _RUNAWAY * master.penalty.max():
+            break
     if not progress.is_settled() and not _recover(context, goal):
         progress.note(
             "The subgradient steps left the master infeasible, so column generation took over."
