@@ -35,6 +35,12 @@ def model(size, edges, colours, flaw=None):
     return split_of(*assemble([block] * colours, np.tile(linking, colours), (low, high)))
 
 
+def decomposed(problem, split, **settings):
+    result = run(problem, split, **settings)
+    assert result.method == "branch_and_price"  # HiGHS, too, would answer without a round
+    return result
+
+
 def random_edges(rng, size):
     return [e for e in itertools.combinations(range(size), 2) if rng.random() < 0.45]
 
@@ -57,7 +63,7 @@ def test_the_chromatic_number_is_proved_without_the_master(seed, has_tabu, monke
         monkeypatch.setattr(search, "_TABU_SHARE", 0.0)
     edges = random_edges(np.random.default_rng(seed), 11) if seed else MYCIELSKI
     problem, split = model(11, edges, 7)
-    result, optimum = run(problem, split), 2.5 * chromatic_number(11, edges)
+    result, optimum = decomposed(problem, split), 2.5 * chromatic_number(11, edges)
     assert_solved(result, optimum)
     assert_sound(result, problem, optimum)
     assert result.rounds == 0
@@ -79,14 +85,17 @@ def test_colours_that_differ(rule, seed, monkeypatch):
         cost *= rng.permutation(6)[:, None] + 1
     else:
         upper[:, :11] = np.tri(11, 6).T if rule == "triangle" else rng.random((6, 11)) < 0.7
-    result, optimum = run(problem, split, disable=frozenset({"aggregation"})), oracle(problem)
+    result, optimum = (
+        decomposed(problem, split, disable=frozenset({"aggregation"})),
+        oracle(problem),
+    )
     assert_solved(result, optimum)
     assert_sound(result, problem, optimum)
     assert result.rounds == 0 or rule == "lists"
 
 
 def test_too_few_colours_are_infeasible():
-    result = run(*model(11, MYCIELSKI, 3))
+    result = decomposed(*model(11, MYCIELSKI, 3))
     assert_solved(result, INF)
     assert result.rounds == 0
 
@@ -94,7 +103,7 @@ def test_too_few_colours_are_infeasible():
 def test_it_takes_turns_with_the_tree_and_can_be_disabled(monkeypatch):
     monkeypatch.setattr(search, "_START", 0.0)
     for disable in ({"cuts", "enumeration"}, {"colouring"}):
-        result = run(*model(11, MYCIELSKI, 5), disable=frozenset(disable))
+        result = decomposed(*model(11, MYCIELSKI, 5), disable=frozenset(disable))
         assert_solved(result, 10.0)
         assert result.rounds > 0
 
@@ -102,6 +111,6 @@ def test_it_takes_turns_with_the_tree_and_can_be_disabled(monkeypatch):
 @pytest.mark.parametrize("flaw", ["capacity", "profit", "optional", "twice", "quota"])
 def test_models_that_are_only_nearly_colourings(flaw):
     problem, split = model(11, MYCIELSKI, 6, flaw)
-    result, optimum = run(problem, split), oracle(problem)
+    result, optimum = decomposed(problem, split), oracle(problem)
     assert_solved(result, optimum)
     assert_sound(result, problem, optimum)

@@ -174,6 +174,7 @@ def _extended(problem, cost, columns, upper=INF, integer=False):
 
 def _solved(problem, labels):
     result, optimum = run(*split_of(problem, labels)), oracle(problem)
+    assert result.method == "branch_and_price"
     assert_sound(result, problem, optimum)
     assert_solved(result, optimum)
     return result
