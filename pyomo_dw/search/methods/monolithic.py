@@ -48,10 +48,6 @@ def may_be_unbounded(problem: Problem) -> bool:
     )
 
 
-def contradicts(bound: float, progress: Progress) -> bool:
-    return progress.contradicts(bound)
-
-
 class Monolithic:
     def __init__(self, progress: Progress, settings: Settings, clock: Clock, threads: int) -> None:
         self._progress, self._clock = progress, clock

@@ -21,7 +21,6 @@ from pyomo_dw.model.problem import Floats, Problem
 from pyomo_dw.search.methods.monolithic import (
     METHOD,
     Monolithic,
-    contradicts,
     highs_options,
     may_be_unbounded,
 )
@@ -130,7 +129,7 @@ class HighsSide:
             return None
         if outcome is Outcome.INFEASIBLE and progress.x is None and not may_be_unbounded(problem):
             bound = math.inf
-        elif outcome not in (Outcome.OPTIMAL, Outcome.LIMIT) or contradicts(bound, progress):
+        elif outcome not in (Outcome.OPTIMAL, Outcome.LIMIT) or progress.contradicts(bound):
             return None
         progress.raise_bound(bound, METHOD)
         self.duals = duals if progress.is_lp else None
